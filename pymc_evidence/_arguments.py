@@ -1,0 +1,61 @@
+"""Checks of the arguments that several public functions share."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+RandomSeed = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
+
+
+def generator(random_seed: RandomSeed) -> np.random.Generator:
+    """Return a generator of our own, seeded as the user asked."""
+    if isinstance(random_seed, np.random.Generator | np.random.RandomState):
+        return np.random.default_rng(list(random_seed.bytes(16)))
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`random_seed` must be a non-negative integer or a NumPy generator, not {random_seed!r}."
+        ) from None
+
+
+def whole_number(name: str, value: Any, minimum: int) -> int:
+    """Return a count, or say what is wrong with it."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < minimum:
+        raise ValueError(f"`{name}` must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    """Return a finite positive number, or say what is wrong with it."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    """Return a choice, or list the valid ones."""
+    choices = list(choices)
+    if isinstance(value, str) and value in choices:
+        return value
+    near = get_close_matches(str(value).lower(), choices, 1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise ValueError(f"Unknown {name} {value!r}.{hint} Choose `{name}` from {', '.join(map(repr, choices))}.")
+
+
+def names(argument: str, value: Any) -> list[str]:
+    """Return a list of names, given one or several."""
+    found = (
+        []
+        if value is None
+        else list(value)
+        if isinstance(value, Iterable) and not isinstance(value, str)
+        else [value]
+    )
+    if not all(isinstance(name, str) for name in found):
+        raise TypeError(f'`{argument}` must be a list of names, such as ["sigma"], not {value!r}.')
+    return found

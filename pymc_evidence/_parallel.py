@@ -1,0 +1,78 @@
+"""Threads for array work. NumPy releases the GIL, so chunks of rows run on every core."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MAX_THREADS = 8
+_state = threading.local()
+_lock = threading.Lock()
+_blas_users = 0
+_blas_limit: Any = None
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _single_threaded_blas() -> Iterator[None]:
+    # The limit is global to the process, so the last thread to leave lifts it.
+    global _blas_users, _blas_limit
+    with _lock:
+        if _blas_users == 0:
+            _blas_limit = _controller().limit(limits=1, user_api="blas")
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _blas_users -= 1
+            if _blas_users == 0:
+                _blas_limit.restore_original_limits()
+
+
+@contextmanager
+def array_work(threads: bool = True) -> Iterator[None]:
+    """Run BLAS on one thread, since we spread the work ourselves, and let infinities pass quietly."""
+    before = getattr(_state, "serial", False)
+    _state.serial = before or not threads
+    try:
+        with _single_threaded_blas(), np.errstate(all="ignore"):
+            yield
+    finally:
+        _state.serial = before
+
+
+def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map over threads, in order. Calls made from inside a worker stay on that worker."""
+    items = list(items)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    workers = min(cores, len(items), _MAX_THREADS)
+    if workers < 2 or getattr(_state, "serial", False):
+        return [function(item) for item in items]
+
+    def run(item: Item) -> Result:
+        _state.serial = True
+        with np.errstate(all="ignore"):
+            return function(item)
+
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(run, items))
+
+
+def chunks(count: int, size: int) -> list[slice]:
+    """Cut `range(count)` into nearly equal slices of at most `size`."""
+    pieces = max(1, -(-count // max(1, size)))
+    return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]

@@ -1,0 +1,100 @@
+"""NumPy functions for PyTensor's scalar Ops."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_evidence._arrays import Array
+
+_CHEAP = {
+    *("Add", "Sub", "Mul", "Neg", "Sqr", "Abs", "TrueDiv", "Reciprocal", "Switch", "Second", "Identity"),
+    *("Cast", "LT", "GT", "LE", "GE", "EQ", "NEQ", "AND", "OR", "Invert", "Maximum", "Minimum", "Clip"),
+}
+
+
+def _softplus(x: Array) -> Array:
+    # Several times faster than np.logaddexp(0, x).
+    out = np.abs(x)
+    np.exp(np.negative(out, out=out), out=out)
+    np.log1p(out, out=out)
+    out += np.maximum(x, 0)
+    return out
+
+
+def _log1mexp(x: Array) -> Array:
+    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+def _switch(condition: Array, chosen: Array, other: Array) -> Array:
+    # Nearly every switch in a logp guards a bound and goes the same way at all points.
+    count = np.count_nonzero(condition)
+    if 0 < count < condition.size:
+        return np.where(condition, chosen, other)
+    shape = np.broadcast_shapes(condition.shape, chosen.shape, other.shape)
+    taken = chosen if count else other
+    return taken if taken.shape == shape else np.broadcast_to(taken, shape)
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    if exponent.size == 1 and base.ndim >= exponent.ndim and base.dtype.kind == "f":
+        return base ** exponent.item()  # takes NumPy's fast paths for squares and roots
+    return np.power(base, exponent)
+
+
+def _chained(ufunc: np.ufunc) -> Callable[..., Array]:
+    def apply(*terms: Array) -> Array:
+        first, *rest = sorted(terms, key=np.size)
+        fresh = False
+        for term in rest:
+            first = ufunc(first, term, out=first if fresh and first.shape == term.shape else None)
+            fresh = first.ndim > 0
+        return first
+
+    return apply
+
+
+_OWN: dict[str, Callable[..., Array]] = {
+    "Add": _chained(np.add),
+    "Mul": _chained(np.multiply),
+    "Pow": _power,
+    "Softplus": _softplus,
+    "Log1mexp": _log1mexp,
+    "Switch": _switch,
+    "Second": lambda like, value: np.broadcast_to(value, np.broadcast_shapes(like.shape, value.shape)),
+    "Identity": lambda x: x,
+    "Cast": lambda x: x,
+    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
+    "TriGamma": lambda x: special.polygamma(1, x),
+    "RoundHalfAwayFromZero": lambda x: np.copysign(np.floor(np.abs(x) + 0.5), x),
+}
+
+
+def element_cost(scalar_op: Any) -> float:
+    """Return the rough nanoseconds that an Op takes for one element."""
+    return 0.5 if type(scalar_op).__name__ in _CHEAP else 10.0
+
+
+def array_function(scalar_op: Any, node: Any) -> Callable[..., Array] | None:
+    """Return the function that applies a node's scalar Op to arrays, if there is one."""
+    name, spec = type(scalar_op).__name__, getattr(scalar_op, "nfunc_spec", None)
+    if len(node.outputs) != 1 or not type(scalar_op).__module__.startswith("pytensor."):
+        return None
+    function = _OWN.get(name)
+    if function is None and spec is not None and spec[1] == len(node.inputs):
+        module = special if spec[0].startswith("scipy.special.") else np
+        function = getattr(module, spec[0].rpartition(".")[2], None)
+    if function is None:
+        return None
+    dtype, apply = np.dtype(node.outputs[0].type.dtype), function
+    # NumPy would take the log of an int8 in half precision, and add booleans with "or".
+    cast = [dtype.kind != "b" and np.dtype(v.type.dtype) != dtype for v in node.inputs]
+    if name in ("Switch", "Second"):
+        cast[0] = False
+
+    def run(*values: Array) -> Array:
+        result = apply(*(v.astype(dtype) if c else v for v, c in zip(values, cast, strict=True)))
+        return np.asarray(result, dtype=dtype)
+
+    return run

@@ -1,0 +1,143 @@
+"""A graph as a function of batches: run with NumPy where that is possible, and compiled where not."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.xtensor.rewriting
+from pymc import pytensorf
+from pymc.model.core import BlockModelAccess
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph import FunctionGraph, clone_replace, rewrite_graph
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.rewriting.shape import ShapeFeature
+
+from pymc_evidence._arrays import Array
+from pymc_evidence._parallel import chunks, thread_map
+from pymc_evidence.evaluation.program import NeedsCompilingError, Program
+
+# PyTensor's rewriting and compiling change global flags.
+GRAPH_LOCK = threading.RLock()
+
+# Intermediates of this many numbers stay in the cache and still hide Python's overhead.
+_CHUNK = 65_536
+_MAX_CHUNK = 2_000_000
+
+
+def simplify(outputs: Sequence[Any], stages: Sequence[str] = ("canonicalize", "stabilize")) -> list[Any]:
+    """Return a rewritten copy of a graph, free of `pymc.dims` operations."""
+    with GRAPH_LOCK:
+        graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
+        if any(hasattr(variable.type, "dims") for variable in graph.variables):
+            rewrite_graph(graph, include=("lower_xtensor",))
+        if stages:
+            graph.attach_feature(ShapeFeature())
+            rewrite_graph(graph, include=tuple(stages), exclude=("local_view_op",))
+        return list(graph.outputs)
+
+
+class Graph:
+    """Inputs and outputs, and the functions compiled from them so far."""
+
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        self.inputs, self.outputs = list(inputs), list(outputs)
+        self._compiled: dict[str, Any] = {}
+
+    def compiled(self, options: dict[str, Any], rng: np.random.Generator | None) -> Any:
+        """Compile for one point at a time, once for each set of options."""
+        key = repr(sorted(options.items()))
+        with GRAPH_LOCK:
+            if key in self._compiled and rng is None:
+                return self._compiled[key]
+            # Fresh generators keep the model's own untouched.
+            generators = [v for v in graph_inputs(self.outputs) if isinstance(v.type, RandomType)]
+            fresh = {v: pytensor.shared(np.random.default_rng(0)) for v in generators}
+            outputs = clone_replace(self.outputs, fresh)
+            seed = None if rng is None else int(rng.integers(2**30))
+            # Outside any model, PyMC always turns failed parameter checks into minus infinity.
+            with BlockModelAccess():
+                self._compiled[key] = pytensorf.compile(
+                    self.inputs, outputs, random_seed=seed, **{"on_unused_input": "ignore", **options}
+                )
+            return self._compiled[key]
+
+
+class BatchFunction:
+    """Evaluate a graph at rows of inputs, in chunks, with the data that it holds when first called."""
+
+    def __init__(
+        self, graph: Graph, options: dict[str, Any] | None = None, rng: np.random.Generator | None = None
+    ) -> None:
+        self._graph, self._options, self._rng = graph, options, rng
+        self._program: Program | None = None
+        self._compiled: Callable[..., list[Array]] | None = None
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether it runs compiled code, known after the first call."""
+        return self._compiled is not None
+
+    @property
+    def cost(self) -> float:
+        """Rough nanoseconds a point, known after the first call."""
+        if self._program is not None:
+            return self._program.cost
+        roots = [v for v in ancestors(self._graph.outputs) if v.owner is None]
+        held = [
+            v.get_value(borrow=True) if isinstance(v, SharedVariable) else getattr(v, "data", 0)
+            for v in roots
+        ]
+        return 20_000.0 + 20.0 * sum(getattr(value, "size", 1) for value in held)
+
+    def __call__(self, *given: Array, rows: int | None = None) -> list[Array]:
+        """Return each output with one row a point. `rows` is for graphs without inputs."""
+        inputs = [np.asarray(x, dtype=v.type.dtype) for x, v in zip(given, self._graph.inputs, strict=True)]
+        count = len(inputs[0]) if rows is None else rows
+        with np.errstate(all="ignore"):
+            if self._options is None and self._compiled is None:
+                try:
+                    return self._run_batched(inputs, count)
+                except (NeedsCompilingError, NotImplementedError):
+                    self._program = None
+            return self._run_compiled(inputs, count)
+
+    def _run_batched(self, inputs: list[Array], count: int) -> list[Array]:
+        if self._program is None:
+            examples = [x[[0, -1]] for x in inputs]
+            self._program = Program(self._graph.inputs, self._graph.outputs, examples, self._rng)
+        program = self._program
+        pairs = zip(program.shapes, self._graph.outputs, strict=True)
+        outputs = [np.empty((count, *shape), v.type.dtype) for shape, v in pairs]
+
+        def run(rows: slice) -> None:
+            results = program([x[rows] for x in inputs], rows.stop - rows.start)
+            for output, result in zip(outputs, results, strict=True):
+                output[rows] = result
+
+        # A few rows at once let a large design matrix be read once for all of them.
+        pieces = chunks(count, max(_CHUNK // program.width, min(8, _MAX_CHUNK // program.width)))
+        if program.thread_safe and count * program.cost > 2e6:
+            thread_map(run, pieces)
+        else:
+            for rows in pieces:
+                run(rows)
+        return outputs
+
+    def _run_compiled(self, inputs: list[Array], count: int) -> list[Array]:
+        if self._compiled is None:
+            self._compiled = self._graph.compiled(self._options or {}, self._rng)
+        function, results = self._compiled, []
+        blank, failure = None, None
+        with GRAPH_LOCK:  # a compiled function keeps its own storage
+            for row in range(count):
+                try:
+                    results.append([np.array(v) for v in function(*(x[row, ...].copy() for x in inputs))])
+                    blank = blank or [np.full(v.shape, np.nan) for v in results[-1]]
+                except (ValueError, ArithmeticError, AssertionError) as error:
+                    results.append([])
+                    failure = error
+        if blank is None:
+            raise failure or ValueError("There are no points to evaluate.")
+        return [np.array(column) for column in zip(*(r or blank for r in results), strict=True)]

@@ -1,0 +1,240 @@
+"""How to apply each common Op to a batch of points.
+
+A rule gets a node, example input values, and which of those carry a leading batch axis. It returns
+a function of such inputs, or None to decline. Ops without a rule run point by point.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse, special
+
+from pymc_evidence._arrays import Array
+from pymc_evidence._compat import joining_axis, reading_op
+
+Step = Callable[..., Any]
+Rule = Callable[[Any, list[Any], list[bool]], Step | None]
+_RULES: dict[str, Rule] = {}
+
+
+def find_rule(op: Any) -> Rule | None:
+    """Return the rule for one of PyTensor's or PyMC's own Ops."""
+    if not type(op).__module__.startswith(("pytensor.", "pymc.")):
+        return None
+    names = [cls.__name__ for cls in type(op).__mro__]
+    if "Blockwise" in names and type(op.core_op).__name__ in ("Dot", "Cholesky", "SolveTriangular"):
+        names = [type(op.core_op).__name__]
+    return next((_RULES[name] for name in names if name in _RULES), None)
+
+
+def perform(node: Any, values: list[Any]) -> list[Any]:
+    """Apply PyTensor's own Python implementation of a node to one point."""
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node, values, storage)
+    return [cell[0] for cell in storage]
+
+
+def _rule(*names: str, first_only: bool = False) -> Callable[[Rule], Rule]:
+    def register(rule: Rule) -> Rule:
+        def guarded(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
+            return None if first_only and any(batched[1:]) else rule(node, values, batched)
+
+        _RULES.update(dict.fromkeys(names, guarded))
+        return rule
+
+    return register
+
+
+def _with_batch(values: tuple[Any, ...], batched: list[bool]) -> list[Array]:
+    rows = len(values[batched.index(True)])
+    pairs = zip(values, batched, strict=True)
+    return [v if b else np.broadcast_to(v, (rows, *np.shape(v))) for v, b in pairs]
+
+
+def _padded(x: Array, ndim: int) -> Array:
+    return x.reshape(len(x), *[1] * (ndim + 1 - x.ndim), *x.shape[1:])
+
+
+def _axes(axis: Any, ndim: int) -> tuple[int, ...]:
+    return tuple(a % ndim + 1 for a in (range(ndim) if axis is None else np.atleast_1d(axis).tolist()))
+
+
+@_rule("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp", first_only=True)
+def _same(node: Any, values: list[Any], batched: list[bool]) -> Step:
+    return lambda x, *_: x
+
+
+@_rule("CheckParameterValue")
+def _check(node: Any, values: list[Any], batched: list[bool]) -> Step:
+    def run(*inputs: Array) -> Array:
+        x, *conditions = _with_batch(inputs, batched)
+        valid = np.logical_and.reduce(conditions)
+        return x if valid.all() else np.where(_padded(valid, x.ndim - 1), x, -np.inf)
+
+    return run
+
+
+@_rule("DimShuffle")
+def _shuffle(node: Any, values: list[Any], batched: list[bool]) -> Step:
+    order, shape = node.op.new_order, values[0].shape[1:]
+    kept = [axis for axis in order if axis != "x"]
+    permutation = [0, *(axis + 1 for axis in kept), *(a + 1 for a in range(len(shape)) if a not in kept)]
+    new_shape = [1 if axis == "x" else shape[axis] for axis in order]
+    return lambda x: x.transpose(permutation).reshape(len(x), *new_shape)
+
+
+@_rule("Reshape", first_only=True)
+def _reshape(node: Any, values: list[Any], batched: list[bool]) -> Step:
+    shape = values[0][0].reshape(values[1]).shape
+    return lambda x, _: x.reshape(len(x), *shape)
+
+
+@_rule("Alloc", first_only=True)
+def _alloc(node: Any, values: list[Any], batched: list[bool]) -> Step:
+    shape = [int(length) for length in values[1:]]
+    return lambda x, *_: np.broadcast_to(_padded(x, len(shape)), (len(x), *shape))
+
+
+@_rule("CAReduce")
+def _reduce(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
+    ufuncs: dict[str, np.ufunc] = {
+        **{"Sum": np.add, "Prod": np.multiply, "Max": np.maximum, "Min": np.minimum},
+        **{"All": np.logical_and, "Any": np.logical_or},
+    }
+    ufunc, dtype = ufuncs.get(type(node.op).__name__), node.outputs[0].type.dtype
+    if ufunc is None:
+        return None
+    axes, total = _axes(node.op.axis, values[0].ndim - 1), getattr(node.op, "acc_dtype", None) or dtype
+    if len(axes) == 1 and 1 < values[0].shape[axes[0]] <= 8 and values[0].dtype == total == dtype:
+        # NumPy is slow at reducing a short axis, such as the components of a mixture.
+        return lambda x: ufunc.reduce(np.ascontiguousarray(np.moveaxis(x, axes[0], 0)), axis=0)
+    return lambda x: ufunc.reduce(x, axis=axes, dtype=total).astype(dtype, copy=False)
+
+
+@_rule("Softmax", "LogSoftmax")
+def _softmax(node: Any, values: list[Any], batched: list[bool]) -> Step:
+    function = special.softmax if type(node.op).__name__ == "Softmax" else special.log_softmax
+    axes = _axes(node.op.axis, values[0].ndim - 1)
+    return lambda x: function(x, axis=axes)
+
+
+@_rule("CumOp")
+def _accumulate(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
+    if node.op.axis is None and values[0].ndim != 2:
+        return None
+    function = np.cumsum if node.op.mode == "add" else np.cumprod
+    (axis,) = _axes(node.op.axis, values[0].ndim - 1)
+    return lambda x: function(x, axis=axis, dtype=node.outputs[0].type.dtype)
+
+
+@_rule("MakeVector")
+def _stack(node: Any, values: list[Any], batched: list[bool]) -> Step:
+    return lambda *xs: np.stack(_with_batch(xs, batched), axis=1).astype(node.outputs[0].type.dtype)
+
+
+@_rule("Join")
+def _join(node: Any, values: list[Any], batched: list[bool]) -> Step:
+    axis, places = joining_axis(node.op, values, 0)
+    axis, dtype = axis % node.outputs[0].type.ndim + 1, node.outputs[0].type.dtype
+    return lambda *xs: np.concatenate(_with_batch(xs, batched)[places[0] :], axis=axis, dtype=dtype)
+
+
+@_rule("Split", first_only=True)
+def _split(node: Any, values: list[Any], batched: list[bool]) -> Step:
+    axis = joining_axis(node.op, values, 1)[0] % node.outputs[0].type.ndim + 1
+    return lambda x, *_: np.split(x, np.cumsum(values[-1])[:-1], axis=axis)
+
+
+def _positions(node: Any, shape: tuple[int, ...], indices: list[Any]) -> Array:
+    # Indexing an array of positions leaves every subtlety of indexing to PyTensor.
+    return np.asarray(perform(node, [np.arange(np.prod(shape, dtype=int)).reshape(shape), *indices])[0])
+
+
+def _as_slice(positions: Array) -> Array | slice:
+    flat = positions.ravel()
+    return slice(flat[0], flat[-1] + 1) if flat.size and (np.diff(flat) == 1).all() else flat
+
+
+@_rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", first_only=True)
+def _gather(node: Any, values: list[Any], batched: list[bool]) -> Step:
+    positions = _positions(node, values[0].shape[1:], values[1:])
+    where, size = _as_slice(positions), values[0][0].size
+
+    def run(x: Array, *_: Any) -> Array:
+        flat = x.reshape(len(x), size)
+        taken = flat[:, where] if isinstance(where, slice) else flat.take(where, axis=1)
+        return taken.reshape(len(x), *positions.shape)
+
+    return run
+
+
+@_rule("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+def _scatter(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
+    if any(batched[2:]):
+        return None
+    shape = values[0].shape[batched[0] :]
+    reader = reading_op(node.op)(node.inputs[0], *node.inputs[2:]).owner
+    positions = _positions(reader, shape, values[2:])
+    where, count, size = _as_slice(positions), positions.size, int(np.prod(shape))
+    adder = None
+    if not node.op.set_instead_of_inc and not isinstance(where, slice):
+        if getattr(node.op, "ignore_duplicates", False):
+            return None
+        adder = sparse.csr_array((np.ones(count, values[0].dtype), (where, np.arange(count))), (size, count))
+
+    def run(*inputs: Array) -> Array:
+        x, y = _with_batch(inputs[:2], batched[:2])
+        out = np.array(x, order="C").reshape(len(x), size)
+        y = np.broadcast_to(_padded(y, positions.ndim), (len(x), *positions.shape)).reshape(len(x), count)
+        if adder is not None:
+            out += (adder @ y.T).T
+        elif node.op.set_instead_of_inc:
+            out[:, where] = y
+        else:
+            out[:, where] += y
+        return out.reshape(x.shape)
+
+    return run
+
+
+@_rule("Dot")
+def _dot(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
+    if min(v.type.ndim for v in node.inputs) < 2:
+        return None
+    # With one side fixed, the whole batch is a single matrix product.
+    if not batched[0] and values[0].ndim == 2 and values[1].shape[-1] == 1:
+        return lambda a, b: (b[..., 0] @ a.T)[..., None]
+    if not batched[1] and values[1].ndim == 2:
+        return lambda a, b: (a.reshape(-1, a.shape[-1]) @ b).reshape(*a.shape[:-1], b.shape[1])
+    return np.matmul
+
+
+@_rule("Cholesky")
+def _cholesky(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
+    return np.linalg.cholesky if getattr(node.op, "core_op", node.op).lower else None
+
+
+@_rule("SolveTriangular")
+def _solve_triangular(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
+    op, size = getattr(node.op, "core_op", node.op), values[0].shape[-1]
+    fixed = not batched[0] and values[0].size == size * size
+    if op.unit_diagonal or (size > 16 and not fixed):
+        return None
+
+    def run(a: Array, b: Array) -> Array:
+        b = b[..., None] if op.b_ndim == 1 else b
+        if fixed:
+            columns = np.moveaxis(b, -2, 0)
+            flat = columns.reshape(size, -1)
+            solved = linalg.solve_triangular(a.reshape(size, size), flat, lower=op.lower, check_finite=False)
+            x = np.moveaxis(solved.reshape(columns.shape), 0, -2)
+        else:
+            x = np.zeros(np.broadcast_shapes(a[..., :1].shape, b.shape), node.outputs[0].type.dtype)
+            for i in range(size) if op.lower else reversed(range(size)):
+                known = slice(0, i) if op.lower else slice(i + 1, size)
+                rest = (a[..., i, known, None] * x[..., known, :]).sum(axis=-2)
+                x[..., i, :] = (b[..., i, :] - rest) / a[..., i, i, None]
+        return x[..., 0] if op.b_ndim == 1 else x
+
+    return run
