@@ -1,0 +1,154 @@
+"""Checks that the draws are a converged sample of this very model's posterior."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import integrate, stats
+
+from pymc_evidence._arrays import BLOCK, Array, Density, Sample
+from pymc_evidence._compat import get_group
+from pymc_evidence._parallel import chunks
+from pymc_evidence._statistics import batch_means, effective_size, effective_sizes
+from pymc_evidence._warnings import ConvergenceWarning, EvidenceWarning, MismatchWarning
+from pymc_evidence.target.draws import sampler_statistic
+
+MAX_R_HAT = 1.1
+MIN_ESS = 40.0
+MAX_DIVERGENT_SHARE = 0.01
+_BATCHES = 32
+Labels = Callable[[], list[str]]
+
+
+def check_stored_logp(
+    idata: Any, posterior: xr.Dataset, density: Density, x: Array, usable: Array
+) -> list[EvidenceWarning]:
+    """Compare the log density that NUTS recorded with the model's. A constant gap does no harm."""
+    stored, group = sampler_statistic(idata, posterior, "lp", "logp"), get_group(idata, "sample_stats")
+    # In a compound step it was recorded before the other variables moved.
+    compound = (
+        group is None or len(density.discrete) or {"accepted", "scaling", "nstep_in"} & set(group.data_vars)
+    )
+    if stored is None or compound:
+        return []
+    rows = np.flatnonzero(usable & np.isfinite(stored))
+    rows = rows[:: -(-len(rows) // 100)] if len(rows) else rows
+    if len(rows) < 20:
+        return []
+    logp = density.logp(x[rows])
+    # NumPyro records the potential energy, with the opposite sign.
+    gaps = [logp - sign * stored[rows] for sign in (1, -1)]
+    spread = min(np.quantile(np.abs(gap - np.median(gap)), 0.8) for gap in gaps)
+    if not spread > 0.005 + 1e-6 * np.abs(np.median(logp)):
+        return []
+    return [
+        MismatchWarning(
+            f"The log density stored with the draws differs from this model's, by about {spread:.2g} from draw to "
+            "draw. A prior, the likelihood or the data have changed since sampling. Sample this model again."
+        )
+    ]
+
+
+def _split_r_hat(halves: Array) -> tuple[Array, Array]:
+    means, within = halves.mean(axis=1), halves.var(axis=1, ddof=1).mean(axis=0)
+    length = halves.shape[1]
+    return np.sqrt(
+        (length - 1) / length + np.nan_to_num(means.var(axis=0, ddof=1) / within, posinf=1e12)
+    ), means
+
+
+def check_chains(
+    density: Density, sample: Sample, names: list[Any], labels: Labels
+) -> tuple[dict[str, float], list[EvidenceWarning]]:
+    """Return the largest split R-hat and the smallest effective size, with warnings."""
+    half = len(sample.x) // sample.chains // 2
+    series = [sample.logp[:, None], *(sample.x[:, c] for c in chunks(density.dim, BLOCK // len(sample.x)))]
+    results = [
+        _split_r_hat(sample.by_chain(s)[:, : 2 * half].reshape(2 * sample.chains, half, -1)) for s in series
+    ]
+    r_hat, means = (np.concatenate(parts, axis=-1) for parts in zip(*results, strict=True))
+    worst = int(r_hat.argmax())
+    watched = np.unique([*density.hyper[:32], *np.argsort(-r_hat[1:])[:8]]).astype(int)
+    # A label that seldom changes mixes slowly by nature, and carries little of the variance.
+    watched = np.setdiff1d(watched, density.discrete)
+    sizes = effective_sizes(sample.by_chain(sample.x[:, watched])) if len(watched) else []
+    ess = float(min([effective_size(sample.by_chain(sample.logp)), *sizes]))
+    found: list[EvidenceWarning] = []
+    if r_hat[worst] > MAX_R_HAT:
+        where = repr(labels()[worst - 1]) if worst else "the log density"
+        by_chain = means[:, worst].reshape(sample.chains, 2)
+        distance = np.abs(by_chain - np.median(by_chain)).max(axis=1)
+        apart = [str(names[c]) for c in np.flatnonzero(distance >= 0.7 * distance.max())]
+        who = " and ".join(f"chain {name}" for name in apart)
+        who = f"The chains disagree, {who} most" if sample.chains > 1 else f"The halves of {who} disagree"
+        found.append(
+            ConvergenceWarning(
+                f"{who}: R-hat is {r_hat[worst]:.3g} for {where} (limit {MAX_R_HAT}). A chain is stuck or in a "
+                "mode of its own. Sample again with more tuning or better initial values, or reparameterise."
+            )
+        )
+    elif ess < MIN_ESS:
+        found.append(
+            ConvergenceWarning(
+                f"The chains hold only about {ess:.0f} effective draws (at least {MIN_ESS:.0f} are needed), too "
+                "few to estimate an error. Run longer chains."
+            )
+        )
+    return {"r_hat": float(r_hat[worst]), "ess": ess}, found
+
+
+def check_divergences(divergent: Array | None) -> list[EvidenceWarning]:
+    """Warn if the sampler was kept out of a part of the posterior often enough to matter."""
+    if divergent is None or divergent.mean() <= MAX_DIVERGENT_SHARE:
+        return []
+    return [
+        ConvergenceWarning(
+            f"{divergent.sum():.0f} of {len(divergent)} transitions diverged, so the draws probably miss a part "
+            "of the posterior and the estimate leaves it out. Reparameterise, or raise `target_accept`."
+        )
+    ]
+
+
+def check_gradients(density: Density, sample: Sample, labels: Labels) -> list[EvidenceWarning]:
+    """Test Stein's identities, E[g] = 0 and E[(x - mean) g] = -1, for the gradient g of each coordinate."""
+    if sample.gradient is None or sample.lost is not None:
+        return []
+    scores = np.zeros(density.dim)
+    for columns in chunks(density.dim, BLOCK // len(sample.x)):
+        x, gradient = sample.x[:, columns], sample.gradient[:, columns]
+        for terms in (gradient, (x - x.mean(axis=0)) * gradient + 1):
+            means = batch_means(terms, _BATCHES)
+            error = np.maximum(
+                means.std(axis=0, ddof=1) / np.sqrt(_BATCHES), terms.std(axis=0) / np.sqrt(len(x))
+            )
+            scores[columns] = np.fmax(scores[columns], np.abs(means.mean(axis=0)) / error)
+    scores[density.discrete] = 0
+    limit = stats.t.isf(1e-7 / density.dim, _BATCHES - 1)
+    for column in np.argsort(-scores)[:4]:
+        if scores[column] > limit and _is_smooth(density, sample, column):
+            return [
+                MismatchWarning(
+                    f"The draws of {labels()[column]!r} do not follow this model's posterior: the gradient of the "
+                    f"log density at them is {scores[column]:.0f} standard errors from what true draws give. They "
+                    "may come from another prior or other data, from the prior, or from a variational fit. "
+                    "Sample this model again with MCMC."
+                )
+            ]
+    return []
+
+
+def _is_smooth(density: Density, sample: Sample, column: int) -> bool:
+    """Tell whether the density has no wall or jump along a coordinate, as the identities require."""
+    values = sample.x[:, column]
+    grid = np.linspace(values.min() - 0.5 * values.std(), values.max() + 0.5 * values.std(), 129)
+    for row in (0, len(values) // 2, -1):
+        line = np.repeat(sample.x[None, row], len(grid), axis=0)
+        line[:, column] = grid
+        logp, gradient = density.logp_and_gradient(line)
+        if not np.isfinite(logp).all():
+            return False
+        rise = integrate.cumulative_trapezoid(gradient[:, column], grid, initial=0)
+        if (np.abs(np.diff(logp - rise)) > 0.02 + 0.02 * np.abs(np.diff(rise))).any():
+            return False
+    return True

@@ -1,0 +1,145 @@
+"""The graphs built from a model, kept for as long as the model lives and keeps its variables."""
+
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import pytensor.tensor as pt
+from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import graph_replace
+from pytensor.xtensor.basic import tensor_from_xtensor, xtensor_from_tensor
+
+from pymc_evidence.evaluation.function import GRAPH_LOCK, Graph, simplify
+
+Built = TypeVar("Built")
+_CACHE: weakref.WeakKeyDictionary[Any, tuple[list[Any], dict[Any, Any]]] = weakref.WeakKeyDictionary()
+
+
+def cached(model: Any, key: Any, build: Callable[[], Built]) -> Built:
+    """Build something from a model's graphs once. It must not hold data or refer to the model."""
+    variables = model.basic_RVs
+    state = [*variables, *model.potentials, *(model.rvs_to_values[v] for v in variables)]
+    state += [model.rvs_to_transforms[v] for v in variables]
+    with GRAPH_LOCK:
+        old_state, entries = _CACHE.get(model, ([], {}))
+        if [id(item) for item in old_state] != [id(item) for item in state]:
+            entries = {}
+        _CACHE[model] = state, entries
+        if key not in entries:
+            entries[key] = build()
+        return entries[key]
+
+
+def as_tensor(variable: Any) -> Any:
+    """Strip the names from the axes of a `pymc.dims` variable."""
+    return tensor_from_xtensor(variable) if hasattr(variable.type, "dims") else variable
+
+
+def make_graph(inputs: Sequence[Any], outputs: Sequence[Any], stabilise: bool = False) -> Graph:
+    """Return a copy of a graph with plain tensors as its inputs and outputs."""
+    plain = [pt.tensor(name=v.name, dtype=v.type.dtype, shape=v.type.shape) for v in inputs]
+    replacements = {
+        old: xtensor_from_tensor(new, dims=old.type.dims) if hasattr(old.type, "dims") else new
+        for old, new in zip(inputs, plain, strict=True)
+    }
+    outputs = graph_replace([as_tensor(v) for v in outputs], replacements, strict=False)
+    return Graph(plain, simplify(outputs) if stabilise else simplify(outputs, ()))
+
+
+def with_gradient(graph: Graph) -> Graph | None:
+    """Add the gradient by each input to a scalar graph, or return None if it has none."""
+    continuous = [v for v in graph.inputs if v.type.dtype.startswith("float")]
+    if not continuous:
+        return None
+    try:
+        found = pt.grad(graph.outputs[0], continuous, disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError):
+        return None
+    gradients = dict(zip(continuous, found, strict=True))
+    outputs = [gradients[v] if v in gradients else pt.zeros_like(v) for v in graph.inputs]
+    return Graph(graph.inputs, simplify([graph.outputs[0], *outputs]))
+
+
+def value_variables(model: Any, variables: Sequence[Any] | None = None) -> list[Any]:
+    """Return the unconstrained inputs of free variables, by default of all."""
+    return [model.rvs_to_values[v] for v in (model.free_RVs if variables is None else variables)]
+
+
+def logp_terms(model: Any) -> list[Any]:
+    """Return the logp of each free variable with its Jacobian, each observed one, and each potential."""
+    return cached(model, "terms", lambda: [as_tensor(term) for term in model.logp(sum=False)])
+
+
+def total_graph(inputs: Sequence[Any], terms: Sequence[Any]) -> Graph:
+    """Unconstrained values to the sum of some terms of a logp."""
+    total = pt.add(pt.constant(0.0, dtype="float64"), *(term.sum() for term in terms))
+    return make_graph(inputs, [total], stabilise=True)
+
+
+def logp_graph(model: Any) -> Graph:
+    """Unconstrained values to the model's logp, Jacobians included."""
+    return cached(model, "logp", lambda: total_graph(value_variables(model), logp_terms(model)))
+
+
+def gradient_graph(model: Any) -> Graph | None:
+    """Unconstrained values to the logp and its gradient."""
+    return cached(model, "gradient", lambda: with_gradient(logp_graph(model)))
+
+
+def on_values(model: Any, outputs: Sequence[Any], variables: Sequence[Any] | None = None) -> Graph:
+    """Unconstrained values to expressions that are written in the model's random variables."""
+    return make_graph(value_variables(model, variables), model.replace_rvs_by_values(list(outputs)))
+
+
+def constrain_graph(model: Any) -> Graph:
+    """Unconstrained values to the values of the free variables."""
+    return cached(model, "constrain", lambda: on_values(model, model.free_RVs))
+
+
+def on_constrained(model: Any, build: Callable[[dict[Any, Any]], Sequence[Any]]) -> Graph:
+    """Values of the free variables to the expressions that `build` makes from them."""
+    inputs = {v: v.type(name=v.name) for v in model.free_RVs}
+    values = {**{v: model.rvs_to_values[v] for v in model.observed_RVs}, **inputs}
+    return make_graph(list(inputs.values()), replace_rvs_by_values(list(build(inputs)), rvs_to_values=values))
+
+
+def forward(model: Any, variable: Any, value: Any) -> Any:
+    """Apply a variable's transform, whose bounds may depend on other variables."""
+    transform = model.rvs_to_transforms[variable]
+    return value if transform is None else transform.forward(value, *variable.owner.inputs)
+
+
+def unconstrain_graph(model: Any) -> Graph:
+    """Values of the free variables to their unconstrained values."""
+
+    def build(inputs: dict[Any, Any]) -> list[Any]:
+        return [forward(model, variable, value) for variable, value in inputs.items()]
+
+    return cached(model, "unconstrain", lambda: on_constrained(model, build))
+
+
+def jacobian_graph(model: Any) -> Graph:
+    """Unconstrained values to each free variable's log Jacobian."""
+
+    def term(variable: Any) -> Any:
+        transform = model.rvs_to_transforms[variable]
+        if transform is None:
+            return pt.constant(0.0)
+        return as_tensor(transform.log_jac_det(model.rvs_to_values[variable], *variable.owner.inputs)).sum()
+
+    return cached(model, "jacobian", lambda: on_values(model, [term(v) for v in model.free_RVs]))
+
+
+def shape_graph(model: Any) -> Graph:
+    """No inputs to the shapes of the free variables, then of their unconstrained values."""
+
+    def shape(variable: Any) -> Any:
+        static = variable.type.shape
+        return as_tensor(variable).shape if None in static else pt.constant(static, dtype="int64")
+
+    def build() -> Graph:
+        variables = [*model.free_RVs, *(forward(model, v, v) for v in model.free_RVs)]
+        return Graph([], simplify([shape(v) for v in variables], ("canonicalize",)))
+
+    return cached(model, "shapes", build)
