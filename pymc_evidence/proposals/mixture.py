@@ -1,0 +1,45 @@
+"""A mixture of proposals, for a posterior with separate modes."""
+
+import numpy as np
+from scipy import special, stats
+from scipy.cluster import vq
+
+from pymc_evidence._arrays import Array
+from pymc_evidence.proposals.base import Fit, Training
+
+_MIN_DRAWS = 15
+
+
+def split_coordinates(x: Array) -> Array:
+    """Return the few coordinates whose draws look most as if they had several modes."""
+    varying = np.flatnonzero(x.std(axis=0) > 1e-12 * np.abs(x[0]))
+    # Pearson's measure: 3 for a normal, 1.8 for a uniform, 1 for two points.
+    measure = stats.kurtosis(x[:, varying], fisher=False) - stats.skew(x[:, varying]) ** 2
+    order = np.argsort(measure, kind="stable")[:6]
+    return varying[order[measure[order] < 2.4]]
+
+
+class Mixture:
+    """One fitted component for each cluster of the draws."""
+
+    def __init__(self, training: Training, coordinates: Array, clusters: int, fit: Fit) -> None:
+        points = training.x[:, coordinates]
+        points = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)
+        centres = vq.kmeans(points, clusters, iter=5, rng=np.random.default_rng(0))[0]
+        labels = vq.vq(points, centres)[0]
+        groups = [np.flatnonzero(labels == k) for k in range(len(centres))]
+        groups = [rows for rows in groups if len(rows) >= _MIN_DRAWS] or [np.arange(len(points))]
+        self._components = [fit(training.take(rows)) for rows in groups]
+        self._weights = np.array([len(rows) for rows in groups]) / sum(map(len, groups))
+        self.cost = sum(2 * getattr(c, "cost", 1000.0) for c in self._components)
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return draws and their log densities."""
+        counts = rng.multinomial(count, self._weights)
+        parts = [c.sample(n, rng)[0] for c, n in zip(self._components, counts, strict=True) if n]
+        x = rng.permutation(np.concatenate(parts))
+        return x, self.logpdf(x)
+
+    def logpdf(self, x: Array) -> Array:
+        """Return the log density."""
+        return special.logsumexp([c.logpdf(x) for c in self._components], b=self._weights[:, None], axis=0)
