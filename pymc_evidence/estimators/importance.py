@@ -1,0 +1,92 @@
+"""Importance sampling, with scrambled Sobol points where the proposal is a flow."""
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from pymc_evidence._arrays import BLOCK, Array, Density, Estimate, Report, Sample, silent
+from pymc_evidence._parallel import chunks
+from pymc_evidence._statistics import log_mean_exp, relative_terms, variance_of_mean
+from pymc_evidence.estimators.averages import check_against, check_weights
+from pymc_evidence.estimators.bridge import TwoSamples
+from pymc_evidence.estimators.effort import LARGER_BUDGET, Effort
+from pymc_evidence.estimators.equation import make_trace, running_mean
+from pymc_evidence.proposals.base import Proposal
+from pymc_evidence.proposals.flow import Flow, standard_normal_logpdf
+from pymc_evidence.proposals.selection import CrossFit, draw_log_ratios
+
+_REMEDY = 'Use method="bridge", or a proposal with heavier tails.'
+_SCRAMBLINGS = 30
+_SOBOL_DIMENSIONS = 256
+# Each point's normal scores are stretched with these chances, which guards against light tails.
+_CHANCES = np.array([0.75, 0.25])
+
+
+def _sobol_log_weights(
+    flow: Flow, density: Density, count: int, guard: bool, rng: np.random.Generator
+) -> Array:
+    """Return the log weights of one scrambling of `count` points, a power of two."""
+    dim = density.dim
+    stretches = np.array([1.0, 1 + 1.5 / np.sqrt(dim + 1) if guard else 1.0])
+    points = qmc.Sobol(min(dim + 1, _SOBOL_DIMENSIONS), rng=rng).random(count) + 2.0**-31
+    weights = np.empty(count)
+    for rows in chunks(count, BLOCK // dim):
+        z = special.ndtri(points[rows, 1:])
+        z = np.concatenate([z, rng.standard_normal((len(z), dim - z.shape[1]))], axis=1)
+        z *= stretches[(points[rows, :1] > _CHANCES[0]).astype(int)]
+        parts = [standard_normal_logpdf(z / s) - dim * np.log(s) for s in stretches] + np.log(_CHANCES)[
+            :, None
+        ]
+        x, log_jacobian = flow.from_base(z)
+        weights[rows] = density.logp(x) - log_jacobian - np.logaddexp(*parts)
+    return np.where(np.isfinite(weights), weights, -np.inf)
+
+
+def _replicate(
+    proposal: Proposal, density: Density, count: int, guard: bool, rng: np.random.Generator
+) -> Array:
+    if isinstance(proposal, Flow):
+        return _sobol_log_weights(proposal, density, count, guard, rng)
+    return np.concatenate([ratios for _, ratios in draw_log_ratios(proposal, density, count, rng)])
+
+
+def importance_sampling(
+    density: Density,
+    sample: Sample,
+    fit: CrossFit,
+    effort: Effort,
+    rng: np.random.Generator,
+    report: Report = silent,
+) -> Estimate:
+    """Average the weights. The error comes from independent replicates, each its own scrambling."""
+    cost, target = density.cost + fit.cost, effort.target(density.dim)
+    quasi = isinstance(fit.proposals[0], Flow)
+    wanted, budget = effort.first_draws(cost), effort.budget(cost, sample)
+    size = max(1, wanted // _SCRAMBLINGS)
+    size = 2 ** int(np.log2(size)) if quasi else size
+    replicates: list[Array] = []
+    while True:
+        while len(replicates) < wanted // size:
+            proposal = fit.proposals[len(replicates) % len(fit.proposals)]
+            replicates.append(_replicate(proposal, density, size, len(fit.pilot) > 0, rng))
+            report("Importance sampling", len(replicates) / (wanted // size))
+        weights = np.array(replicates)
+        terms = relative_terms(weights).mean(axis=1) if quasi else relative_terms(weights)
+        mcse = float(terms.std(ddof=1) / np.sqrt(terms.size))
+        if not mcse > target or wanted >= budget:
+            break
+        wanted = min(budget, int(wanted * np.clip(1.2 * (mcse / target) ** 2, 1.5, 4)))
+
+    samples = TwoSamples(density, sample, fit, rng)
+    bridge = samples.extend(min(wanted, 4096))
+    # The posterior draws tell how much mass lies where the proposal has none.
+    reached = np.isfinite(bridge.at_draws).astype(float)
+    share = reached.mean() if reached.any() else np.nan
+    value = log_mean_exp(weights) - np.log(share)
+    estimate = Estimate(value=value, mcse=float(np.sqrt(mcse**2 + variance_of_mean(reached) / share**2)))
+    estimate.diagnostics.update(proposal=fit.name, proposal_draws=weights.size, quasi_random=quasi)
+    estimate.trace = make_trace(bridge.at_draws - value, weights - value, running_mean(weights.ravel()))
+    check_weights(estimate, weights, "importance weights", _REMEDY)
+    check_against(estimate, samples.estimate(bridge), _REMEDY)
+    estimate.remedy = LARGER_BUDGET
+    return estimate
