@@ -1,0 +1,1 @@
+"""The full-conditionals protocol, its sampler, and Chib's estimator."""

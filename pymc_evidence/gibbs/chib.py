@@ -1,0 +1,130 @@
+"""Chib's (1995) estimator: the evidence is likelihood times prior over posterior, at any one point."""
+
+from itertools import permutations, product
+
+import numpy as np
+
+from pymc_evidence._arrays import Array, Estimate, Report
+from pymc_evidence._parallel import chunks, thread_map
+from pymc_evidence._statistics import log_mean_exp, relative_terms, variance_of_mean
+from pymc_evidence.estimators.averages import check_weights
+from pymc_evidence.estimators.equation import make_trace, running_mean
+from pymc_evidence.gibbs.engine import Engine, States, block_names, repeat, size, take
+from pymc_evidence.gibbs.verify import constrained_logp
+from pymc_evidence.target.posterior import Posterior
+from pymc_evidence.target.symmetry import Symmetry
+
+REMEDY = 'Run longer chains, or use method="bridge", which copes with many more parameters.'
+_MAX_LABELLINGS = 5040
+_BURN_IN = 100
+_STATES_AT_ONCE = 256
+
+
+def central_point(posterior: Posterior) -> States:
+    """Return the posterior mean if the density is high there, or else the best draw."""
+    sample, space = posterior.sample, posterior.space
+    mean = sample.x.mean(axis=0, keepdims=True)
+    usable = not len(posterior.density.discrete) and posterior.density.logp(mean)[0] >= np.quantile(
+        sample.logp, 0.9
+    )
+    return space.constrain(
+        posterior.circles.close_points(mean if usable else sample.x[[sample.logp.argmax()]])
+    )
+
+
+def _labellings(symmetries: list[Symmetry], point: States) -> list[States]:
+    if sum(s.log_count for s in symmetries) > np.log(_MAX_LABELLINGS) + 1e-9:
+        raise ValueError(
+            f"Chib's estimator would have to average over more than {_MAX_LABELLINGS} labellings of this "
+            'model\'s components. Use method="bridge".'
+        )
+    found = []
+    for choices in product(*(permutations(range(len(s.members))) for s in symmetries)):
+        moved = point
+        for symmetry, choice in zip(symmetries, choices, strict=True):
+            moved = symmetry.relabel(moved, np.array([choice]))
+        found.append(moved)
+    return found
+
+
+def chib(
+    engine: Engine, posterior: Posterior, draws: States, chains: int, rng: np.random.Generator, report: Report
+) -> Estimate:
+    """Estimate the posterior density at a central point, one block after another.
+
+    The first block's ordinate is averaged over the given draws. Each later one needs a reduced run,
+    with the blocks before it held at the point.
+    """
+    point = central_point(posterior)
+    labellings = _labellings(posterior.symmetries, point)
+    estimate = Estimate(value=float(constrained_logp(posterior.space, point)[0]), mcse=0.0)
+    estimate.diagnostics.update(
+        ordinate="rao_blackwell", blocks=len(engine.blocks), labellings=len(labellings)
+    )
+    series = []
+    for place, block in enumerate(engine.blocks):
+        # Averaging over labellings (Berkhof, van Mechelen and Gelman, 2003) makes up for a chain that
+        # stays in one. Only those that leave the fixed blocks alone are still symmetries.
+        fixed = [name for earlier in engine.blocks[:place] for name in block_names(earlier)]
+        kept = [p for p in labellings if all(np.allclose(p[n], point[n], rtol=1e-12, atol=0) for n in fixed)]
+        values = list({b"".join(p[n].tobytes() for n in block_names(block)): p for p in kept}.values())
+        if place == len(engine.blocks) - 1 and not engine.has_latent:
+            estimate.value -= float(engine.logpdf(block, point, point)[0])
+            continue
+        if place == 0:
+            terms = _over_draws(engine, values, draws, rng, report).reshape(chains, -1)
+        else:
+            terms = _reduced_run(engine, place, values, point, size(draws), chains, rng, report)
+        estimate.value -= log_mean_exp(terms)
+        series.append((variance_of_mean(relative_terms(terms)), block, terms))
+    if series:
+        estimate.mcse = float(np.sqrt(sum(variance for variance, _, _ in series)))
+        _, block, terms = max(series, key=lambda entry: entry[0])
+        check_weights(estimate, terms, f"terms in the ordinate of block {block.name!r}", REMEDY)
+        estimate.trace = make_trace(
+            terms - log_mean_exp(terms), None, -sum(running_mean(t) for _, _, t in series)
+        )
+    return estimate
+
+
+def _ordinate(engine: Engine, place: int, values: list[States], states: States) -> Array:
+    terms = [engine.logpdf(engine.blocks[place], repeat(value, size(states)), states) for value in values]
+    return terms[0] if len(terms) == 1 else np.logaddexp.reduce(terms, axis=0) - np.log(len(terms))
+
+
+def _over_draws(
+    engine: Engine, values: list[States], draws: States, rng: np.random.Generator, report: Report
+) -> Array:
+    pieces = chunks(size(draws), _STATES_AT_ONCE)
+
+    def run(job: tuple[slice, np.random.Generator]) -> Array:
+        return _ordinate(engine, 0, values, engine.with_latent(take(draws, job[0]), job[1]))
+
+    jobs, terms = list(zip(pieces, rng.spawn(len(pieces)), strict=True)), []
+    for group in chunks(len(jobs), 16):
+        terms += thread_map(run, jobs[group]) if engine.vectorized else map(run, jobs[group])
+        report("Averaging the ordinate", group.stop / len(jobs))
+    return np.concatenate(terms)
+
+
+def _reduced_run(
+    engine: Engine,
+    place: int,
+    values: list[States],
+    point: States,
+    draws: int,
+    chains: int,
+    rng: np.random.Generator,
+    report: Report,
+) -> Array:
+    chains = max(chains, min(32, draws // 500)) if engine.vectorized else chains
+    length = -(-draws // chains)
+    states = repeat(point, chains)
+    terms = np.empty((chains, length))
+    for step in range(-_BURN_IN, length):
+        states = engine.with_latent(states, rng)
+        if step >= 0:
+            terms[:, step] = _ordinate(engine, place, values, states)
+            report(f"Reduced run {place}", step / length)
+        states = engine.update(engine.blocks[place:], states, rng)
+    return terms

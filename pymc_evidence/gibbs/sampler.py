@@ -1,0 +1,123 @@
+"""The Gibbs sampler."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_evidence._arguments import RandomSeed, generator, whole_number
+from pymc_evidence._arrays import Report
+from pymc_evidence._parallel import array_work
+from pymc_evidence._progress import progress_bar
+from pymc_evidence.evaluation.function import GRAPH_LOCK
+from pymc_evidence.gibbs.engine import Engine, States, repeat
+from pymc_evidence.gibbs.protocol import Conditionals, conditionals_for
+from pymc_evidence.gibbs.verify import verify
+from pymc_evidence.target.export import to_inferencedata
+from pymc_evidence.target.posterior import unwrap
+from pymc_evidence.target.space import Space
+
+
+def sample_gibbs(
+    model: Any,
+    draws: int = 1000,
+    *,
+    tune: int = 500,
+    chains: int = 4,
+    conditionals: Conditionals | None = None,
+    keep_latent: bool = False,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Any:
+    """Sample a model by drawing from its full conditionals in turn.
+
+    The conditionals are checked against the model's logp, and a wrong one raises an error.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        A model with conditionals, such as one from `probit_model`.
+    draws : int, default 1000
+        Draws to keep from each chain.
+    tune : int, default 500
+        Draws to discard at the start of each chain.
+    chains : int, default 4
+        Number of chains.
+    conditionals : Conditionals, optional
+        Used in place of those attached to the model.
+    keep_latent : bool, default False
+        Also store the latent variables in the posterior, which can take much memory.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same draws.
+    progressbar : bool, default True
+        Show a progress bar if the work is long.
+
+    Returns
+    -------
+    xarray.DataTree or arviz.InferenceData
+        The container that `pymc.sample` returns, with the posterior and the data.
+    """
+    draws, tune = whole_number("draws", draws, 1), whole_number("tune", tune, 0)
+    chains, rng, model = whole_number("chains", chains, 1), generator(random_seed), unwrap(model)
+    conditionals = conditionals_for(model, conditionals)
+    with array_work(), progress_bar(progressbar) as report:
+        space = Space(model)
+        engine = Engine(conditionals, {v.name: v.shape for v in space.variables})
+        if not space.dim:
+            return to_inferencedata(space, {}, chains, draws)
+        states = repeat(_start(space, conditionals, rng), chains)
+        for step in range(tune):
+            states = _sweep(engine, states, rng, checked=True)
+            report("Tuning", step / tune)
+        verify(engine, space, {name: states[name] for name in engine.shapes}, rng)
+        kept = _run(engine, states, draws, keep_latent, rng, report)
+        return to_inferencedata(space, kept, chains, draws)
+
+
+def _start(space: Space, conditionals: Conditionals, rng: np.random.Generator) -> States:
+    given = dict(conditionals.start or {})
+    shapes = {v.name: v.shape for v in space.variables}
+    for name, value in given.items():
+        if np.shape(value) != shapes.get(name):
+            raise ValueError(
+                f"`start` gives {name!r} shape {np.shape(value)}, but the free variables are {shapes}."
+            )
+    start = {}
+    if len(given) < len(shapes):
+        with GRAPH_LOCK:
+            point = space.model.initial_point(random_seed=int(rng.integers(2**30)))
+        flat = [np.ravel(point[space.model.rvs_to_values[v.rv].name]) for v in space.variables]
+        start = space.constrain(np.concatenate(flat, dtype=float)[None])
+    return {**start, **{name: np.asarray(value)[None] for name, value in given.items()}}
+
+
+def _require_finite(engine: Engine, states: States) -> None:
+    for name in engine.shapes:
+        if not np.isfinite(states[name]).all():
+            raise ValueError(
+                f"The full conditional of block {name!r} drew NaN or infinite values. Check its `draw`."
+            )
+
+
+def _sweep(engine: Engine, states: States, rng: np.random.Generator, checked: bool = False) -> States:
+    states = engine.with_latent(states, rng)
+    for block in engine.blocks:
+        states = engine.update([block], states, rng)
+        if checked:
+            _require_finite(engine, states)
+    return states
+
+
+def _run(
+    engine: Engine, states: States, draws: int, keep_latent: bool, rng: np.random.Generator, report: Report
+) -> States:
+    """Return the kept draws as (chain, draw, ...)."""
+    kept: dict[str, list[Any]] = {}
+    for step in range(draws):
+        states = _sweep(engine, states, rng)
+        for name in states if keep_latent else engine.shapes:
+            kept.setdefault(name, []).append(np.array(states[name]))
+        if step % 64 == 0:
+            report("Sampling", step / draws)
+    stacked = {name: np.stack(values, axis=1) for name, values in kept.items()}
+    _require_finite(engine, stacked)
+    return stacked
