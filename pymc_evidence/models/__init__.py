@@ -1,0 +1,1 @@
+"""Models that come with their full conditionals, and the Pima data."""

@@ -1,0 +1,117 @@
+"""Linear regression with independent normal and inverse gamma priors."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_evidence._arguments import positive_number
+from pymc_evidence._arrays import Array
+from pymc_evidence.gibbs.protocol import Block, Conditionals, State
+from pymc_evidence.models.densities import inverse_gamma_logpdf, normal_logpdf
+from pymc_evidence.models.inputs import read_numbers, read_predictors
+
+
+def linear_model(
+    X: Any, y: Any, *, beta_sd: Any, variance_shape: float, variance_scale: float, beta_mean: Any = 0.0
+) -> pm.Model:
+    """Build a linear regression with independent priors on the coefficients and the noise variance.
+
+    The priors' scales have no defaults, because the evidence depends on them. No intercept is added.
+
+    Parameters
+    ----------
+    X : array or pandas.DataFrame
+        The predictors, one row a case. It may have no columns.
+    y : array or pandas.Series
+        The responses.
+    beta_sd : float or array
+        The standard deviations of the coefficients' normal priors.
+    variance_shape, variance_scale : float
+        The parameters of the variance's inverse gamma prior.
+    beta_mean : float or array, default 0
+        The means of the coefficients' priors.
+
+    Returns
+    -------
+    pymc.Model
+        With the free variables ``beta`` and ``variance``, the observed ``y``, and full conditionals.
+    """
+    matrix, names = read_predictors(X, y, full_rank=False)
+    response = read_numbers(y)
+    mean, sd = _per_column("beta_mean", beta_mean, names), _per_column("beta_sd", beta_sd, names)
+    if (sd <= 0).any():
+        raise ValueError(f"`beta_sd` must be positive, not {beta_sd!r}.")
+    shape, scale = (
+        positive_number("variance_shape", variance_shape),
+        positive_number("variance_scale", variance_scale),
+    )
+    with pm.Model(coords={"coefficient": names} if names else None, model=None) as model:
+        fitted = pm.math.dot(matrix, pm.Normal("beta", mean, sd, dims="coefficient")) if names else 0.0
+        pm.Normal("y", fitted, pm.math.sqrt(pm.InverseGamma("variance", shape, scale)), observed=response)
+    _TwoBlocks(matrix, response, mean, sd, shape, scale).describe().attach(model)
+    return model
+
+
+def _per_column(name: str, value: Any, names: list[str]) -> Array:
+    try:
+        values = np.broadcast_to(np.asarray(value, float), len(names)).copy()
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"`{name}` must be one finite number, or one for each of the {len(names)} columns of `X`."
+        )
+    return values
+
+
+class _TwoBlocks:
+    """In the basis where both the prior and X'X are diagonal, the coefficients are independent."""
+
+    def __init__(
+        self, matrix: Array, response: Array, mean: Array, sd: Array, shape: float, scale: float
+    ) -> None:
+        self._matrix, self._response, self._mean, self._sd = matrix, response, mean, sd
+        self._shape, self._scale = shape + len(response) / 2, scale
+        scaled = matrix * sd
+        self._eigenvalues, self._basis = np.linalg.eigh(scaled.T @ scaled)
+        self._eigenvalues = self._eigenvalues.clip(0)
+        self._projection = (response - matrix @ mean) @ scaled @ self._basis
+
+    def describe(self) -> Conditionals:
+        blocks = [Block("variance", self._draw_variance, self._variance_logpdf)]
+        start: dict[str, Any] = {
+            "variance": (self._scale + 0.5 * len(self._response) * self._response.var()) / self._shape
+        }
+        if len(self._mean):
+            blocks.insert(0, Block("beta", self._draw_beta, self._beta_logpdf))
+            start["beta"] = self._mean
+        return Conditionals(blocks, start=start, vectorized=True)
+
+    def _beta_moments(self, state: State) -> tuple[Array, Array]:
+        variance = state["variance"][:, None]
+        precision = 1 + self._eigenvalues / variance
+        return self._projection / (variance * precision), precision
+
+    def _draw_beta(self, state: State, rng: np.random.Generator) -> Array:
+        centre, precision = self._beta_moments(state)
+        return (
+            self._mean
+            + (centre + rng.standard_normal(centre.shape) / np.sqrt(precision)) @ self._basis.T * self._sd
+        )
+
+    def _beta_logpdf(self, value: Array, state: State) -> Array:
+        return normal_logpdf(
+            (value - self._mean) / self._sd @ self._basis, *self._beta_moments(state)
+        ) - np.log(self._sd)
+
+    def _variance_scale(self, state: State) -> Array:
+        residual = self._response - state.get("beta", np.zeros((len(state["variance"]), 0))) @ self._matrix.T
+        return self._scale + 0.5 * np.einsum("ij,ij->i", residual, residual)
+
+    def _draw_variance(self, state: State, rng: np.random.Generator) -> Array:
+        scale = self._variance_scale(state)
+        return scale / rng.standard_gamma(self._shape, len(scale))
+
+    def _variance_logpdf(self, value: Array, state: State) -> Array:
+        return inverse_gamma_logpdf(value, self._shape, self._variance_scale(state))
