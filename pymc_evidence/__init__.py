@@ -1,0 +1,78 @@
+"""Marginal likelihoods and Bayes factors from ordinary PyMC fits.
+
+Importing this package adds ``pymc.compute_evidence``. The names in ``__all__`` are the public
+interface; the subpackages are private.
+"""
+
+import pymc as _pymc
+
+from pymc_evidence._warnings import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    DataDependentPriorWarning,
+    EvidenceWarning,
+    FailedModelWarning,
+    HeavyTailWarning,
+    MismatchWarning,
+    OverlapWarning,
+    PrecisionWarning,
+    UnreliableEvidenceWarning,
+)
+from pymc_evidence.gibbs.protocol import Block, Conditionals
+from pymc_evidence.gibbs.sampler import sample_gibbs
+from pymc_evidence.models.linear import linear_model
+from pymc_evidence.models.mixture import mixture_model
+from pymc_evidence.models.pima import load_pima
+from pymc_evidence.models.probit import probit_model
+from pymc_evidence.report.evidence import Evidence
+from pymc_evidence.report.factor import BayesFactor, bayes_factor
+from pymc_evidence.report.family import ModelFamily
+from pymc_evidence.report.plots import plot_compare, plot_evidence, plot_sensitivity
+from pymc_evidence.report.summary import summary
+from pymc_evidence.workflows.compare import compare
+from pymc_evidence.workflows.compute import compute_evidence
+from pymc_evidence.workflows.family import fit_models, fit_subsets
+from pymc_evidence.workflows.likelihood import maximum_likelihood
+from pymc_evidence.workflows.nested import nested_bayes_factor
+from pymc_evidence.workflows.sensitivity import prior_sensitivity
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ApproximationWarning",
+    "BayesFactor",
+    "Block",
+    "Conditionals",
+    "ConvergenceWarning",
+    "DataDependentPriorWarning",
+    "Evidence",
+    "EvidenceWarning",
+    "FailedModelWarning",
+    "HeavyTailWarning",
+    "MismatchWarning",
+    "ModelFamily",
+    "OverlapWarning",
+    "PrecisionWarning",
+    "UnreliableEvidenceWarning",
+    "bayes_factor",
+    "compare",
+    "compute_evidence",
+    "fit_models",
+    "fit_subsets",
+    "linear_model",
+    "load_pima",
+    "maximum_likelihood",
+    "mixture_model",
+    "nested_bayes_factor",
+    "plot_compare",
+    "plot_evidence",
+    "plot_sensitivity",
+    "prior_sensitivity",
+    "probit_model",
+    "sample_gibbs",
+    "summary",
+]
+
+# PyMC has no plugin mechanism. If it ever has a function of this name, that one stays.
+if not hasattr(_pymc, "compute_evidence"):
+    _pymc.compute_evidence = compute_evidence

@@ -1,0 +1,159 @@
+"""The result of `compute_evidence`."""
+
+import json
+import math
+import textwrap
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from html import escape
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pymc_evidence.report.storage import read_record
+
+
+class ReadOnlyDict(dict):
+    """A dict that cannot be changed and, unlike a mapping proxy, can be pickled."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("A result cannot be changed. Copy this with dict() first.")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[type, tuple[dict]]:
+        return type(self), (dict(self),)
+
+
+def freeze(value: Any) -> Any:
+    """Return a copy made of plain, unchangeable Python values."""
+    if isinstance(value, Mapping):
+        return ReadOnlyDict({key: freeze(item) for key, item in value.items()})
+    if isinstance(value, list | tuple):
+        return tuple(freeze(item) for item in value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def decimals(mcse: float) -> int:
+    """Return the number of decimals that shows two digits of an error."""
+    return min(6, max(2, 1 - math.floor(math.log10(mcse)))) if 0 < mcse < math.inf else 4
+
+
+def paragraphs(label: str, texts: Iterable[str]) -> list[str]:
+    """Wrap each text under a label."""
+    return [textwrap.fill(f"{label}: {text}", 88, subsequent_indent="  ") for text in texts]
+
+
+class Printed:
+    """A result that looks the same in a terminal and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(str(self))}</pre>"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Evidence(Printed):
+    """An estimate of a model's log marginal likelihood.
+
+    Attributes
+    ----------
+    log_evidence : float
+        The natural log of the integral of likelihood times normalised prior.
+    mcse : float
+        Its Monte Carlo standard error. NaN for an approximation, and 0 if it is exact.
+    reliable : bool
+        False if a check failed, in which case `warnings` says why and what to do.
+    method : str
+        The method that was asked for.
+    diagnostics : dict
+        What it was computed from, and the numbers behind the checks.
+    corrections : dict
+        The amounts added to the log integral of PyMC's logp, by the variables that needed them.
+    warnings, notes : tuple of str
+        The warnings that were raised, and what else a reader should know.
+    improper : dict
+        The variables whose improper priors were allowed, each with its kind and shape.
+    fingerprint : str or None
+        A hash of the observed values, by which comparisons catch different data.
+    """
+
+    log_evidence: float
+    mcse: float
+    reliable: bool
+    method: str
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    corrections: Mapping[str, float] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    improper: Mapping[str, str] = field(default_factory=dict)
+    fingerprint: str | None = None
+    _trace: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, value in self._record().items():
+            object.__setattr__(self, name, freeze(value))
+
+    def _record(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in fields(self)}
+
+    def _key(self) -> str:
+        # As text, so that NaN equals NaN.
+        return json.dumps(self._record(), sort_keys=True, default=repr)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Evidence) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    @classmethod
+    def from_inferencedata(cls, idata: Any) -> "Evidence":
+        """Restore a result that was stored with ``extend_inferencedata=True``.
+
+        Parameters
+        ----------
+        idata : xarray.DataTree or arviz.InferenceData
+            A fit with an ``evidence`` group, also one read back from netCDF or Zarr.
+
+        Returns
+        -------
+        Evidence
+        """
+        return cls(**read_record(idata))
+
+    def __str__(self) -> str:
+        known, digits = self.diagnostics, decimals(self.mcse)
+        source = [f"{known[key]} {text}" for key, text in _SOURCES if known.get(key)]
+        count = known.get("parameters")
+        head = f'Computed by method "{self.method}"' + (f" from {' and '.join(source)}" if source else "")
+        head += "" if count is None else f", for {count} parameter{'s' * (count != 1)}"
+        error = "n/a" if math.isnan(self.mcse) else f"{self.mcse:.{digits}f}"
+        lines = [textwrap.fill(f"{head}.", 88), "", f"{'':12}{'Estimate':>16}{'MCSE':>10}"]
+        lines += [f"log_evidence{self.log_evidence:>16.{digits}f}{error:>10}", "------"]
+        if shown := [
+            text.format(known[key]) for key, text in _SHOWN if known.get(key, math.nan) == known.get(key)
+        ]:
+            lines += paragraphs("Diagnostics", ["; ".join(shown) + "."])
+        corrections = [
+            f"{value:+.4f} for {name}, which PyMC leaves unnormalised."
+            for name, value in self.corrections.items()
+        ]
+        lines += paragraphs("Correction", corrections) + paragraphs("Note", self.notes)
+        lines += paragraphs("Warning", self.warnings)
+        lines.append(
+            "Reliable: all checks passed." if self.reliable else "NOT RELIABLE: do not report this number."
+        )
+        return "\n".join(lines)
+
+
+_SOURCES = [("draws", "posterior draws"), ("proposal_draws", "proposal draws")]
+_SHOWN = [
+    ("proposal", "{} proposal"),
+    ("annealing_steps", "annealed in {} steps"),
+    ("overlap", "overlap {:.0f} draws"),
+    ("pareto_k", "Pareto k {:.2f}"),
+    ("r_hat", "largest R-hat {:.3f}"),
+]

@@ -1,0 +1,185 @@
+"""Bayes factors."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pymc_evidence._compat import is_inferencedata
+from pymc_evidence._warnings import UnreliableEvidenceWarning, emit
+from pymc_evidence.report.evidence import Evidence, Printed, decimals, freeze, paragraphs
+
+# Kass and Raftery (1995), by the upper limit of the log Bayes factor.
+_SCALE = [
+    (1.0, "not worth more than a bare mention"),
+    (3.0, "positive"),
+    (5.0, "strong"),
+    (math.inf, "very strong"),
+]
+
+
+def _strength(log_bf: float) -> str:
+    return next(label for limit, label in _SCALE if abs(log_bf) < limit or limit == math.inf)
+
+
+def _exponential(log_value: float) -> str:
+    if abs(log_value) < 700 or not math.isfinite(log_value):
+        return f"{math.exp(log_value):#.4g}".rstrip(".")
+    exponent, rest = divmod(log_value / math.log(10), 1)
+    return f"{10**rest:.3f}e{exponent:+.0f}"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class BayesFactor(Printed):
+    """The evidence of one model over that of another.
+
+    Attributes
+    ----------
+    log_bf : float
+        Its natural log; positive when the data favour the first model.
+    mcse : float
+        The Monte Carlo standard error of `log_bf`.
+    reliable : bool
+        False if anything that went into it was unreliable.
+    names : tuple of str
+        What the two models are called in print.
+    warnings : tuple of str
+        Why it is unreliable, and any other warnings.
+    diagnostics : dict
+        The numbers behind the checks of a nested bridge.
+    """
+
+    log_bf: float
+    mcse: float
+    reliable: bool
+    names: tuple[str, str] = ("model 0", "model 1")
+    warnings: tuple[str, ...] = ()
+    diagnostics: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            object.__setattr__(self, name, freeze(value))
+
+    @property
+    def bf(self) -> float:
+        """The Bayes factor itself; infinite beyond the range of a float, where `log_bf` still holds."""
+        try:
+            return math.exp(self.log_bf)
+        except OverflowError:
+            return math.inf
+
+    def _verdict(self) -> list[str]:
+        if math.isnan(self.log_bf):
+            return []
+        favoured = self.names[self.log_bf < 0]
+        lines = [
+            f"The data favour {favoured}. On the Kass-Raftery scale the evidence is {_strength(self.log_bf)}."
+        ]
+        if self.log_bf == 0:
+            lines = ["The data favour neither model."]
+        low, high = abs(self.log_bf) - 1.96 * self.mcse, abs(self.log_bf) + 1.96 * self.mcse
+        if low < 0:
+            lines.append("Monte Carlo error leaves open which model is favoured.")
+        elif _strength(low) != _strength(high):
+            lines.append(
+                f'Monte Carlo error leaves the strength open, from "{_strength(low)}" to "{_strength(high)}".'
+            )
+        return lines
+
+    def __str__(self) -> str:
+        digits, factor = decimals(self.mcse), _exponential(self.log_bf)
+        error = "no Monte Carlo error is known" if math.isnan(self.mcse) else f"MCSE {self.mcse:.{digits}f}"
+        if 0 < self.mcse < 0.2 and abs(self.log_bf) < 700:
+            factor += f" (MCSE {self.bf * self.mcse:.2g})"
+        lines = [f"Bayes factor of {self.names[0]} against {self.names[1]}: {factor}"]
+        lines += [f"Log Bayes factor: {self.log_bf:.{digits}f} ({error})", *self._verdict()]
+        lines += paragraphs("Warning", self.warnings)
+        return "\n".join(lines if self.reliable else [*lines, "NOT RELIABLE: do not report this number."])
+
+
+def as_evidence(result: Any, name: str) -> Evidence:
+    """Accept a result, or a fit that has one stored."""
+    if isinstance(result, Evidence):
+        return result
+    if not is_inferencedata(result):
+        raise TypeError(f"{name} must be the result of `compute_evidence`, not {type(result).__name__}.")
+    try:
+        return Evidence.from_inferencedata(result)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+def check_comparable(results: Sequence[tuple[str, Any]], check_data: bool) -> None:
+    """Refuse to compare what has different `improper` priors or a different data `fingerprint`."""
+    for name, result in results[1:]:
+        if result.improper != results[0][1].improper:
+            raise ValueError(
+                f"{results[0][0]} and {name} have different improper priors ({dict(results[0][1].improper)} against "
+                f"{dict(result.improper)}), so their Bayes factor is arbitrary. Give the variables that they do "
+                "not share proper priors."
+            )
+    known = [(name, result.fingerprint) for name, result in results if result.fingerprint]
+    for name, fingerprint in known[1:] if check_data else []:
+        if fingerprint != known[0][1]:
+            first, second = known[0][1].partition(":")[0], fingerprint.partition(":")[0]
+            how = "other values" if first == second else f"{first} against {second} observed values"
+            raise ValueError(
+                f"{known[0][0]} and {name} were fitted to different data ({how}), so their evidences cannot be "
+                "compared. Fit both to the same observations on the same scale. If you have allowed for the "
+                "difference yourself, with a Jacobian say, pass check_data=False."
+            )
+
+
+def two_names(names: Sequence[str]) -> tuple[str, str]:
+    """Check the `names` argument."""
+    if isinstance(names, str) or len(names) != 2:
+        raise ValueError(f"`names` must hold two names, one for each model, not {names!r}.")
+    return str(names[0]), str(names[1])
+
+
+def divide(first: Evidence, second: Evidence, names: tuple[str, str], check_data: bool) -> BayesFactor:
+    """Form a Bayes factor without raising its warnings."""
+    pairs = list(zip(names, (first, second), strict=True))
+    check_comparable(pairs, check_data)
+    return BayesFactor(
+        log_bf=first.log_evidence - second.log_evidence,
+        mcse=math.hypot(first.mcse, second.mcse),
+        reliable=first.reliable and second.reliable,
+        names=names,
+        warnings=tuple(f"{name}: {text}" for name, result in pairs for text in result.warnings),
+    )
+
+
+def bayes_factor(
+    a: Any, b: Any, *, names: Sequence[str] = ("model 0", "model 1"), check_data: bool = True
+) -> BayesFactor:
+    """Return the Bayes factor of the first model against the second.
+
+    Parameters
+    ----------
+    a, b : Evidence, or a fit with a stored evidence
+        Results from separate fits. Their errors are taken to be independent.
+    names : pair of str, optional
+        What to call the models in print.
+    check_data : bool, default True
+        Raise an error if the models were fitted to different observed values.
+
+    Returns
+    -------
+    BayesFactor
+
+    Raises
+    ------
+    ValueError
+        If the data or the improper priors differ.
+    """
+    factor = divide(as_evidence(a, "`a`"), as_evidence(b, "`b`"), two_names(names), check_data)
+    if not factor.reliable:
+        emit(
+            [
+                UnreliableEvidenceWarning(
+                    " ".join(["This Bayes factor rests on an unreliable evidence.", *factor.warnings])
+                )
+            ]
+        )
+    return factor

@@ -1,0 +1,152 @@
+"""A scored family of models: probabilities, inclusion, and model-averaged draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from pymc_evidence._arguments import RandomSeed, generator, whole_number
+from pymc_evidence._compat import make_inferencedata
+from pymc_evidence.report.evidence import Evidence, Printed, paragraphs
+from pymc_evidence.report.table import log_probabilities, propagate
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ModelFamily(Printed):
+    """The result of `fit_models` or `fit_subsets`.
+
+    Probabilities are conditional on the models that did not fail.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The comparison, as from `compare`.
+    evidence : dict
+        Each model's `Evidence`.
+    posteriors : dict
+        Each model's posterior draws as an `xarray.Dataset`; None if it was not sampled.
+    failures : dict
+        The error of each model that failed.
+    terms : dict
+        The terms that each model includes, if they are known.
+    """
+
+    table: pd.DataFrame
+    evidence: Mapping[Any, Evidence]
+    posteriors: Mapping[Any, Any]
+    failures: Mapping[Any, str]
+    terms: Mapping[Any, tuple[str, ...]]
+    _weights: Mapping[Any, float]
+
+    def _all_terms(self) -> list[str]:
+        return list(dict.fromkeys(term for terms in self.terms.values() for term in terms))
+
+    @property
+    def inclusion(self) -> pd.DataFrame:
+        """For each term: ``prior_probability``, ``probability``, and the inclusion ``log_bf``, with errors.
+
+        The inclusion Bayes factor is the posterior odds of the models with the term over their prior odds.
+        """
+        if not self._all_terms():
+            raise ValueError(
+                "The models' terms are not known. Pass `terms=` to `fit_models`, or use `fit_subsets`."
+            )
+        scores, rows = log_probabilities(self.evidence, self._weights), {}
+        weights = np.array([self._weights[name] for name in self.evidence])
+        errors = np.array([result.mcse for result in self.evidence.values()])
+        for term in self._all_terms():
+            has = np.array([term in self.terms[name] for name in self.evidence])
+            with np.errstate(all="ignore"):
+                inside, outside = (special.logsumexp(np.where(side, scores, -np.inf)) for side in (has, ~has))
+                error = propagate(np.where(has, np.exp(scores - inside), np.exp(scores - outside)), errors)
+                rows[term] = {
+                    "prior_probability": weights[has].sum() / weights.sum(),
+                    "probability": np.exp(inside),
+                    "probability_mcse": np.exp(inside + outside) * error,
+                    "log_bf": inside - outside - np.log(weights[has].sum() / weights[~has].sum()),
+                    "log_bf_mcse": error,
+                    "warning": bool(self.failures) or bool(self.table["warning"].any()),
+                }
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def sample_posterior(self, draws: int = 4000, *, random_seed: RandomSeed = None) -> Any:
+        """Draw from the model-averaged posterior: a model by its probability, then one of its draws.
+
+        A term that the drawn model leaves out is zero, whether it is a variable or a label along a
+        dimension. Any other parameter that the model lacks is NaN.
+
+        Parameters
+        ----------
+        draws : int, default 4000
+            The number of draws.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        xarray.DataTree or arviz.InferenceData
+            One chain. Its ``sample_stats`` hold the name of each draw's ``model``.
+        """
+        rng, names, terms = generator(random_seed), list(self.evidence), self._all_terms()
+        shares = np.exp(log_probabilities(self.evidence, self._weights))
+        chosen = rng.choice(len(names), whole_number("draws", draws, 1), p=shares / shares.sum())
+        parts: dict[str, list[xr.DataArray]] = {}
+        for place, name in enumerate(names):
+            posterior, slots = self.posteriors[name], np.flatnonzero(chosen == place)
+            if posterior is None or not posterior.data_vars:
+                continue
+            picks = {
+                dim: xr.DataArray(rng.integers(posterior.sizes[dim], size=len(slots)), dims="slot")
+                for dim in ("chain", "draw")
+            }
+            picked = (
+                posterior.drop_vars(["chain", "draw"], errors="ignore").isel(picks).assign_coords(slot=slots)
+            )
+            for variable, values in picked.data_vars.items():
+                parts.setdefault(str(variable), []).append(values)
+        averaged = xr.Dataset({name: _join(name, found, draws, terms) for name, found in parts.items()})
+        coords = {"chain": [0], "draw": np.arange(draws)}
+        models = xr.Dataset(
+            {"model": (("chain", "draw"), np.array([str(n) for n in names])[None, chosen])}, coords
+        )
+        return make_inferencedata({"posterior": averaged.assign_coords(coords), "sample_stats": models})
+
+    def __str__(self) -> str:
+        shown = self.table[["log_evidence", "mcse", "probability", "warning"]].head(10)
+        lines = [f"{len(self.table)} models scored. The most probable:", shown.round(4).to_string()]
+        if self._all_terms():
+            lines += [
+                "",
+                "Inclusion:",
+                self.inclusion[["probability", "log_bf", "log_bf_mcse"]].round(4).to_string(),
+            ]
+        return "\n".join(
+            lines + paragraphs("Failed", [f"{name!r}: {error}" for name, error in self.failures.items()])
+        )
+
+
+def _join(name: str, parts: list[xr.DataArray], draws: int, terms: list[str]) -> xr.DataArray:
+    """Put the models' draws of one variable in their slots, over the union of their labels."""
+    if len({frozenset(part.dims) for part in parts}) > 1:
+        raise ValueError(
+            f"The variable {name!r} has different dimensions in different models. Give it one set, or two names."
+        )
+    labels = {
+        dim: list(dict.fromkeys(label for part in parts for label in part.get_index(dim)))
+        for dim in parts[0].dims
+        if dim != "slot"
+    }
+    excluded = xr.DataArray(name in terms)
+    for dim, found in labels.items():
+        excluded = excluded | xr.DataArray([label in terms for label in found], {dim: found}, dim)
+    joined = (
+        xr.concat([part.reindex(labels) for part in parts], "slot")
+        .sortby("slot")
+        .reindex(slot=np.arange(draws))
+    )
+    joined = joined.where(joined.notnull() | ~excluded, 0.0)
+    return joined.rename(slot="draw").expand_dims("chain").transpose("chain", "draw", ...)

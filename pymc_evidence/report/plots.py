@@ -1,0 +1,165 @@
+"""Plots. They take their colours and fonts from the active matplotlib style, such as ArviZ's."""
+
+import textwrap
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_evidence.report.evidence import decimals
+from pymc_evidence.report.factor import as_evidence
+
+_Z = 1.96
+_GUIDE = {"color": "0.6", "linestyle": "--", "linewidth": 1, "zorder": 0}
+
+
+def _new_axes(columns: int, size: tuple[float, float]) -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it, or pymc-evidence with its `plot` extra."
+        ) from error
+    return plt.subplots(1, columns, figsize=size, layout="constrained")[1]
+
+
+def _require_columns(table: Any, source: str) -> None:
+    if not isinstance(table, pd.DataFrame) or not {"log_bf", "log_bf_mcse", "warning"} <= set(table.columns):
+        raise TypeError(f"`table` must be the DataFrame that `{source}` returns.")
+
+
+def _label(name: Any) -> str:
+    return textwrap.fill(str(name), 42, max_lines=3, placeholder=" ...")
+
+
+def _points(ax: Any, table: pd.DataFrame, places: np.ndarray, horizontal: bool) -> None:
+    values, errors, doubtful = (
+        table["log_bf"].to_numpy(),
+        _Z * table["log_bf_mcse"].to_numpy(),
+        table["warning"].to_numpy(bool),
+    )
+    for rows, style in (
+        (~doubtful, {"fmt": "o", "color": "C0"}),
+        (doubtful, {"fmt": "X", "color": "C1", "label": "unreliable"}),
+    ):
+        if rows.any():
+            where = (values[rows], places[rows]) if horizontal else (places[rows], values[rows])
+            ax.errorbar(
+                *where, **{"xerr" if horizontal else "yerr": errors[rows]}, capsize=3, markersize=6, **style
+            )
+    if doubtful.any():
+        ax.legend(fontsize="small")
+
+
+def plot_compare(table: pd.DataFrame, *, ax: Any = None) -> Any:
+    """Plot each model's log Bayes factor against the best, with 95% Monte Carlo error bars.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The result of `compare`, or some of its rows.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    _require_columns(table, "compare")
+    labels, places = [_label(name) for name in table.index], np.arange(len(table))
+    lines = max((label.count("\n") + 1 for label in labels), default=1)
+    ax = _new_axes(1, (9, 1.5 + (0.14 + 0.18 * lines) * len(table))) if ax is None else ax
+    _points(ax, table, places, horizontal=True)
+    ax.axvline(0, **_GUIDE)
+    ax.set_yticks(places, labels, parse_math=False, fontsize=10)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.set_xlabel("log Bayes factor against the best", fontsize=12)
+    if "probability" in table:
+        side = ax.secondary_yaxis("right")
+        side.set_yticks(
+            places, [f"{p:.3f}" if p >= 0.0005 else "<0.001" for p in table["probability"]], fontsize=10
+        )
+        side.set_ylabel("probability", fontsize=12)
+    return ax
+
+
+def plot_sensitivity(table: pd.DataFrame, *, ax: Any = None) -> Any:
+    """Plot the log Bayes factor along a grid of prior settings, with 95% Monte Carlo error bars.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The result of `prior_sensitivity`. A positive grid that spans a factor of 30 gets a log axis.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    _require_columns(table, "prior_sensitivity")
+    ax = _new_axes(1, (7, 4)) if ax is None else ax
+    if all(isinstance(setting, Real) for setting in table.index):
+        table = table.sort_index()
+        places = table.index.to_numpy(float)
+        ax.plot(places, table["log_bf"], color="C0", linewidth=1)
+        ax.set_xscale("log" if places[0] > 0 and places[-1] >= 30 * places[0] else "linear")
+    else:
+        places = np.arange(len(table))
+        ax.set_xticks(
+            places, [_label(setting) for setting in table.index], parse_math=False, rotation=30, ha="right"
+        )
+    _points(ax, table, places, horizontal=False)
+    ax.axhline(0, **_GUIDE)
+    ax.set_xlabel(str(table.index.name or "setting"), parse_math=False)
+    ax.set_ylabel("log Bayes factor")
+    return ax
+
+
+def plot_evidence(evidence: Any, *, axes: Any = None) -> Any:
+    """Plot the overlap of the two samples behind an estimate, and its running value.
+
+    The histograms should overlap, and the running estimate should settle inside the band.
+
+    Parameters
+    ----------
+    evidence : Evidence, or a fit with a stored evidence
+        A Monte Carlo estimate.
+    axes : pair of matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+    """
+    result = as_evidence(evidence, "`evidence`")
+    trace = result._trace
+    if "edges" not in trace:
+        raise ValueError(
+            f'This result of method={result.method!r} has no Monte Carlo sample to plot. Use method="bridge".'
+        )
+    if axes is not None and np.size(axes) != 2:
+        raise ValueError("`axes` must be a pair of matplotlib axes.")
+    left, right = axes = np.ravel(_new_axes(2, (10, 3.8)) if axes is None else axes)
+    for colour, name in enumerate(("posterior", "proposal")):
+        if name in trace:
+            left.stairs(
+                trace[name], trace["edges"], fill=True, alpha=0.55, color=f"C{colour}", label=f"{name} draws"
+            )
+    left.axvline(0, **_GUIDE)
+    left.locator_params(axis="x", nbins=5)
+    left.set(xlabel="log ratio, less the estimate", ylabel="share of draws")
+    left.set_title("Overlap", fontsize=12)
+    left.legend(fontsize=9)
+
+    value, digits = result.log_evidence, decimals(result.mcse)
+    right.plot(
+        np.linspace(0, 1, len(trace["running"]) + 1)[1:], value + np.array(trace["running"]), color="C0"
+    )
+    right.axhspan(value - _Z * result.mcse, value + _Z * result.mcse, color="C0", alpha=0.15, linewidth=0)
+    right.ticklabel_format(axis="y", useOffset=False)
+    right.set(xlabel="share of the draws used", ylabel="log evidence")
+    verdict = "" if result.reliable else ", not reliable"
+    right.set_title(f"{value:.{digits}f} (MCSE {result.mcse:.{digits}f}){verdict}", fontsize=12)
+    return axes

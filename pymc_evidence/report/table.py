@@ -1,0 +1,90 @@
+"""The table that compares several evidences."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_evidence._arrays import Array
+from pymc_evidence._warnings import EvidenceWarning, UnreliableEvidenceWarning
+from pymc_evidence.report.evidence import Evidence
+from pymc_evidence.report.factor import check_comparable
+
+
+def prior_weights(given: Any, names: Sequence[Hashable]) -> dict[Any, float]:
+    """Check `prior_probabilities`, and return them by name."""
+    if given is None:
+        return dict.fromkeys(names, 1.0)
+    if isinstance(given, Mapping | pd.Series):
+        if set(given.keys()) != set(names):
+            raise ValueError(
+                f"`prior_probabilities` must name exactly the models {list(names)}, not {list(given.keys())}."
+            )
+        given = [given[name] for name in names]
+    try:
+        values = np.asarray(given, float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.shape != (len(names),) or not (
+        np.isfinite(values).all() and (values >= 0).all() and values.any()
+    ):
+        raise ValueError(
+            f"`prior_probabilities` must be {len(names)} non-negative numbers, one a model and not all zero."
+        )
+    return dict(zip(names, values.tolist(), strict=True))
+
+
+def log_probabilities(results: Mapping[Any, Evidence], weights: Mapping[Any, float]) -> Array:
+    """Return the log posterior probabilities of the models, in the order of `results`."""
+    with np.errstate(all="ignore"):
+        scores = np.array([result.log_evidence + np.log(weights[name]) for name, result in results.items()])
+        scores[np.isnan(scores)] = -np.inf
+        return scores - special.logsumexp(scores)
+
+
+def propagate(slopes: Array, errors: Array) -> Array:
+    """Return the error of a function of independent log evidences, given its slopes by each."""
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(np.where(slopes == 0, 0, (slopes * errors) ** 2).sum(axis=-1))
+
+
+def comparison_table(
+    results: Mapping[Any, Evidence], weights: Mapping[Any, float], check_data: bool
+) -> pd.DataFrame:
+    """Rank the models by posterior probability."""
+    check_comparable([(repr(name), result) for name, result in results.items()], check_data)
+    values, errors = (
+        np.array([getattr(r, key) for r in results.values()], float) for key in ("log_evidence", "mcse")
+    )
+    scores = log_probabilities(results, weights)
+    order, shares, each = np.argsort(-scores, kind="stable"), np.exp(scores), np.eye(len(values))
+    table = pd.DataFrame(
+        {
+            "log_evidence": values,
+            "mcse": errors,
+            "log_bf": values - values[order[0]],
+            "log_bf_mcse": propagate(each - each[order[0]], errors),
+            "probability": shares,
+            "probability_mcse": propagate(shares[:, None] * (each - shares), errors),
+            "warning": [not result.reliable for result in results.values()],
+        },
+        index=pd.Index(list(results), tupleize_cols=False),
+    ).iloc[order]
+    table.insert(0, "rank", np.arange(len(table)))
+    return table
+
+
+def unreliable_warnings(results: Mapping[Any, Evidence]) -> list[EvidenceWarning]:
+    """Return one warning for all the unreliable results."""
+    names = [name for name, result in results.items() if not result.reliable]
+    if not names:
+        return []
+    reasons = " ".join(results[names[0]].warnings)
+    return [
+        UnreliableEvidenceWarning(
+            f"The evidence of {names[:10]}{' and others' * (len(names) > 10)} is unreliable, which puts the whole "
+            f"comparison in doubt. For {names[0]!r}: {reasons}"
+        )
+    ]

@@ -1,0 +1,204 @@
+"""The evidence of one model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_evidence._arguments import RandomSeed, generator, names, one_of, positive_number, whole_number
+from pymc_evidence._arrays import Estimate
+from pymc_evidence._compat import compile_options
+from pymc_evidence._parallel import array_work
+from pymc_evidence._progress import progress_bar
+from pymc_evidence._warnings import EvidenceWarning, emit
+from pymc_evidence.estimators.effort import Effort
+from pymc_evidence.evaluation.function import BatchFunction
+from pymc_evidence.gibbs.protocol import Conditionals
+from pymc_evidence.report.evidence import Evidence
+from pymc_evidence.report.storage import write_record
+from pymc_evidence.target import graphs
+from pymc_evidence.target.data import check_same_data
+from pymc_evidence.workflows.methods import METHODS, Settings
+from pymc_evidence.workflows.problem import Problem, is_reliable
+
+_MIN_PROPOSAL_DRAWS = 100
+
+
+def compute_evidence(
+    model: Any,
+    idata: Any = None,
+    method: str = "bridge",
+    *,
+    proposal: Any = None,
+    target_mcse: float | None = None,
+    max_evaluations: int | None = None,
+    proposal_draws: int | None = None,
+    hull_share: float | None = None,
+    conditionals: Conditionals | None = None,
+    ordinate: str | None = None,
+    allow_improper: Sequence[str] | None = None,
+    prior_potentials: Sequence[str] | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+    backend: str | None = None,
+    compile_kwargs: dict[str, Any] | None = None,
+    extend_inferencedata: bool = False,
+) -> Evidence:
+    """Estimate a model's marginal likelihood from its posterior draws.
+
+    The evidence is the integral of likelihood times prior, over the integral of the prior.
+    An option that the chosen method cannot use is an error.
+
+    Parameters
+    ----------
+    model : pymc.Model or bambi.Model
+        The model that was sampled, holding the data that it was sampled on.
+    idata : xarray.DataTree or arviz.InferenceData
+        Its fit. Not needed by ``method="prior"``, or if the model has no free variables.
+    method : {"bridge", "importance", "harmonic", "chib", "prior", "laplace"}, default "bridge"
+        The estimator.
+    proposal : str or frozen distribution, optional
+        For bridge, importance and harmonic: "auto" (the default), "gaussian", "moments", "diagonal",
+        "low_rank", "sparse", "dense", "mixture", "kde" or "mle"; for harmonic also "hull" and "prior".
+        Or an object with SciPy's ``rvs`` and ``logpdf``, over the unconstrained values of
+        ``model.free_RVs`` laid end to end.
+    target_mcse : float, optional
+        For bridge, importance and prior: the standard error to work toward. The default is 0.005,
+        rising with the square root of the number of parameters above 100.
+    max_evaluations : int, optional
+        The most log density evaluations to spend on reaching `target_mcse`.
+    proposal_draws : int, optional
+        A fixed number of proposal draws, in place of `target_mcse` and `max_evaluations`.
+    hull_share : float, optional
+        For ``proposal="hull"``: the share of highest-density draws that span it, by default 0.25.
+    conditionals : Conditionals, optional
+        For chib: used in place of those attached to the model.
+    ordinate : {"rao_blackwell", "mle", "kde"}, optional
+        For chib: how the posterior density is found. The last two are approximations.
+    allow_improper : list of str, optional
+        Variables whose improper priors are accepted, as nuisance parameters of all compared models.
+    prior_potentials : list of str, optional
+        Potentials that belong to the prior, which is then renormalised. Others count as likelihood.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+    progressbar : bool, default True
+        Show a progress bar if the work is long.
+    backend : {"numba", "c", "jax"}, optional
+        Compile the logp with this backend. By default it is run on batches of points with NumPy,
+        and compiled only if it has to be.
+    compile_kwargs : dict, optional
+        Compile the logp with these arguments to `pytensor.function`.
+    extend_inferencedata : bool, default False
+        Also store the result in `idata`, as its ``evidence`` group.
+
+    Returns
+    -------
+    Evidence
+
+    Warns
+    -----
+    UnreliableEvidenceWarning
+        A subclass of it for each failed check. The result then has ``reliable=False``.
+
+    Raises
+    ------
+    ValueError
+        If the model has no evidence that can be computed, or the draws cannot be from it.
+    """
+    arguments = dict(locals())
+    if arguments.pop("extend_inferencedata") and idata is None:
+        raise ValueError("extend_inferencedata=True needs an `idata` to store the result in.")
+    evidence, warnings = evaluate(**arguments)
+    if extend_inferencedata:
+        write_record(idata, evidence._record())
+    emit(warnings)
+    return evidence
+
+
+def method_settings(method: str, options: dict[str, Any]) -> Settings:
+    """Check the options that belong to some methods only."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given:
+        users = [other for other, (_, accepted) in METHODS.items() if name in accepted]
+        if not users:
+            raise TypeError(f"`compute_evidence` has no option `{name}`.")
+        if one_of("method", method, METHODS) not in users:
+            raise ValueError(
+                f"method={method!r} cannot use `{name}`, which is for {users}. Remove it, or change the method."
+            )
+    if "proposal_draws" in given and given.keys() & {"target_mcse", "max_evaluations"}:
+        raise ValueError(
+            "`proposal_draws` fixes the effort, so it cannot go with `target_mcse` or `max_evaluations`."
+        )
+    if "hull_share" in given and positive_number("hull_share", given["hull_share"]) > 1:
+        raise ValueError(
+            f"`hull_share` is a share of the draws, so it must be at most 1, not {given['hull_share']}."
+        )
+    effort: dict[str, Any] = {
+        name: whole_number(name, given.pop(name), _MIN_PROPOSAL_DRAWS)
+        for name in ("proposal_draws", "max_evaluations")
+        if name in given
+    }
+    if "target_mcse" in given:
+        effort["target_mcse"] = positive_number("target_mcse", given.pop("target_mcse"))
+    return Settings(Effort(**effort), **given)
+
+
+def evaluate(
+    model: Any,
+    idata: Any,
+    method: str = "bridge",
+    *,
+    allow_improper: Sequence[str] | None = None,
+    prior_potentials: Sequence[str] | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = False,
+    backend: str | None = None,
+    compile_kwargs: dict[str, Any] | None = None,
+    **options: Any,
+) -> tuple[Evidence, list[EvidenceWarning]]:
+    """Do the work of `compute_evidence`, and return the warnings instead of raising them."""
+    run, settings = METHODS[one_of("method", method, METHODS)][0], method_settings(method, options)
+    with array_work(), progress_bar(progressbar) as report:
+        problem = Problem(
+            model,
+            idata,
+            generator(random_seed),
+            report,
+            compile_options(backend, compile_kwargs),
+            names("allow_improper", allow_improper),
+            names("prior_potentials", prior_potentials),
+        )
+        estimate = run(problem, settings) if problem.space.dim else exact_log_likelihood(problem)
+        corrections = problem.finish(estimate)
+    settings.effort.judge(estimate, problem.space.dim)
+    evidence = Evidence(
+        log_evidence=float(estimate.value),
+        mcse=float(estimate.mcse),
+        reliable=is_reliable(estimate.warnings),
+        method=method,
+        diagnostics=estimate.diagnostics,
+        corrections=corrections,
+        warnings=tuple(map(str, estimate.warnings)),
+        notes=tuple(estimate.notes),
+        improper=problem.improper,
+        fingerprint=problem.fingerprint,
+        _trace=estimate.trace,
+    )
+    return evidence, estimate.warnings
+
+
+def exact_log_likelihood(problem: Problem) -> Estimate:
+    """Return the evidence of a model with no free parameters."""
+    model = problem.model
+    if problem.idata is not None:
+        check_same_data(model, problem.idata)
+    if not (model.basic_RVs or model.potentials):
+        raise ValueError("The model is empty. Declare its variables inside `with model:`.")
+    empty = [np.zeros((1, *v.free_shape)) for v in problem.space.variables]
+    value = float(BatchFunction(graphs.logp_graph(model), problem.options)(*empty, rows=1)[0][0])
+    if np.isnan(value):
+        raise ValueError("The model's log likelihood is NaN. Look for missing values in its data.")
+    return Estimate(
+        value=value, mcse=0.0, notes=["There are no free parameters, so this is the exact log likelihood."]
+    )

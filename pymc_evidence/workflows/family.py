@@ -1,0 +1,122 @@
+"""Fit and score a family of models."""
+
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+from pymc_evidence._arguments import RandomSeed, names, positive_number
+from pymc_evidence._warnings import emit
+from pymc_evidence.report.family import ModelFamily
+from pymc_evidence.report.table import comparison_table, prior_weights, unreliable_warnings
+from pymc_evidence.workflows.jobs import Sampler, job_warnings, run_jobs
+
+_MAX_TERMS = 12
+
+
+def fit_models(
+    models: Mapping[Any, Any],
+    prior_probabilities: Any = None,
+    *,
+    terms: Mapping[Any, Sequence[str]] | None = None,
+    sample: Sampler | None = None,
+    executor: Executor | None = None,
+    check_data: bool = True,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> ModelFamily:
+    """Fit each of several models and compute its evidence.
+
+    A model that fails is reported with a `FailedModelWarning`, and the others are kept.
+
+    Parameters
+    ----------
+    models : dict
+        From each name to a PyMC or Bambi model, or to a function of no arguments that builds one.
+    prior_probabilities : dict or sequence, optional
+        As in `compare`.
+    terms : dict, optional
+        From each name to the terms that its model includes, for inclusion probabilities.
+    sample : callable, optional
+        ``sample(model, random_seed)`` returns the fit. The default is four chains of 1,000 draws,
+        by `sample_gibbs` if the model has conditionals and by `pymc.sample` otherwise.
+    executor : concurrent.futures.Executor, optional
+        Where to run the models, such as a process pool or Dask's ``client.get_executor()``.
+        It does not change the results. By default they run here, one after another.
+    check_data : bool, default True
+        Raise an error if the models were fitted to different observed values.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same results.
+    progressbar : bool, default True
+        Show a progress bar if the work is long.
+    **options
+        Further arguments to `compute_evidence`, such as ``method``.
+
+    Returns
+    -------
+    ModelFamily
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise TypeError("`models` must be a dict from names to models, or to functions that build them.")
+    if terms is not None and set(terms) != set(models):
+        raise ValueError(f"`terms` must name exactly the models {list(models)}, not {list(terms)}.")
+    included = {name: tuple(names("terms", own)) for name, own in (terms or {}).items()}
+    weights = prior_weights(prior_probabilities, list(models))
+    outcomes = run_jobs(list(models.values()), sample, options, executor, random_seed, progressbar)
+    for outcome in outcomes:
+        if not outcome.error and len(outcome.results) != 1:
+            outcome.error = f"TypeError: expected one model, but got {len(outcome.results)}."
+    warnings, by_name = job_warnings(list(models), outcomes), dict(zip(models, outcomes, strict=True))
+    evidence = {name: outcome.results[0] for name, outcome in by_name.items() if not outcome.error}
+    family = ModelFamily(
+        table=comparison_table(evidence, weights, check_data),
+        evidence=evidence,
+        posteriors={name: by_name[name].posteriors[0] for name in evidence},
+        failures={name: outcome.error for name, outcome in by_name.items() if outcome.error},
+        terms=included,
+        _weights=weights,
+    )
+    emit([*warnings, *unreliable_warnings(evidence)])
+    return family
+
+
+def fit_subsets(
+    build: Callable[[list[str]], Any], terms: Sequence[str], *, prior_inclusion: float = 0.5, **kwargs: Any
+) -> ModelFamily:
+    """Fit and score a model for every subset of some terms, the empty one included.
+
+    Parameters
+    ----------
+    build : callable
+        Takes a list of terms and returns their model.
+    terms : list of str
+        At most 12 terms, such as column names.
+    prior_inclusion : float, default 0.5
+        The prior probability of including each term, independently of the others.
+    **kwargs
+        Further arguments to `fit_models`, such as ``executor`` and ``random_seed``.
+
+    Returns
+    -------
+    ModelFamily
+        Its models are named like ``"glu + bp"``, and the empty one ``"(none)"``.
+    """
+    terms, chance = names("terms", terms), positive_number("prior_inclusion", prior_inclusion)
+    if not callable(build):
+        raise TypeError("`build` must be a function that takes a list of terms and returns a model.")
+    if chance >= 1:
+        raise ValueError(f"`prior_inclusion` must lie between 0 and 1, not {prior_inclusion!r}.")
+    if len(set(terms)) != len(terms) or not 1 <= len(terms) <= _MAX_TERMS:
+        raise ValueError(
+            f"`terms` must be 1 to {_MAX_TERMS} different names. For more, pass chosen subsets to `fit_models`."
+        )
+    subsets = {
+        " + ".join(s) or "(none)": s for size in range(len(terms) + 1) for s in combinations(terms, size)
+    }
+    kwargs.setdefault(
+        "prior_probabilities",
+        [chance ** len(s) * (1 - chance) ** (len(terms) - len(s)) for s in subsets.values()],
+    )
+    return fit_models({name: partial(build, list(s)) for name, s in subsets.items()}, terms=subsets, **kwargs)

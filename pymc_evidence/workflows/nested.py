@@ -1,0 +1,221 @@
+"""The Bayes factor of two nested models, by a bridge between their posteriors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pymc_evidence import _arguments
+from pymc_evidence._arguments import RandomSeed, generator, one_of
+from pymc_evidence._arrays import Array, Estimate
+from pymc_evidence._parallel import array_work
+from pymc_evidence._progress import progress_bar
+from pymc_evidence._warnings import emit
+from pymc_evidence.estimators.averages import check_against
+from pymc_evidence.estimators.nested import (
+    REMEDY,
+    ConditionalGaussian,
+    Given,
+    Nested,
+    PseudoPosterior,
+    thirds,
+)
+from pymc_evidence.proposals.base import Proposal, Training
+from pymc_evidence.proposals.families import dense_is_possible
+from pymc_evidence.proposals.frozen import Frozen, is_frozen
+from pymc_evidence.proposals.linear import matched_moments
+from pymc_evidence.report.factor import BayesFactor, check_comparable, two_names
+from pymc_evidence.target.matching import match_coordinates
+from pymc_evidence.target.posterior import unwrap
+from pymc_evidence.workflows.compute import exact_log_likelihood
+from pymc_evidence.workflows.likelihood import ml_gaussian, ml_moments
+from pymc_evidence.workflows.methods import METHODS, Settings
+from pymc_evidence.workflows.problem import Problem, is_reliable
+
+_METHODS = ["optimal", "fixed", "one_sample", "importance"]
+
+
+def nested_bayes_factor(
+    model0: Any,
+    idata0: Any,
+    model1: Any,
+    idata1: Any,
+    *,
+    method: str = "optimal",
+    mapping: Mapping[str, str] | None = None,
+    pseudo_posterior: Any = "gaussian",
+    proposal: Any = None,
+    allow_improper: Sequence[str] | None = None,
+    prior_potentials: Sequence[str] | None = None,
+    names: Sequence[str] = ("model 0", "model 1"),
+    check_data: bool = True,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> BayesFactor:
+    """Estimate the Bayes factor of `model0` against `model1`, where either is nested in the other.
+
+    Shared parameters are matched by name, and inside a vector by coordinate label.
+
+    Parameters
+    ----------
+    model0, model1 : pymc.Model
+        The models, in either order of size.
+    idata0, idata1 : xarray.DataTree or arviz.InferenceData
+        Their fits.
+    method : {"optimal", "fixed", "one_sample", "importance"}, default "optimal"
+        The iterated optimal bridge; Marin and Robert's bridge between the two ML Gaussians; an
+        average over the larger model's draws; or one importance sample for both models.
+    mapping : dict, optional
+        From names in `model0` to names in `model1`, of whole variables or of entries such as
+        ``"beta[glu]"``. What it leaves out is matched by name.
+    pseudo_posterior : {"gaussian", "mle"}, frozen distribution or callable, default "gaussian"
+        The density of the extra unconstrained parameters given the shared ones. A name takes the
+        conditional of the Gaussian fitted to the draws, or of the ML Gaussian. A callable gets the
+        shared values as a pandas Series and returns a frozen distribution.
+    proposal : "mle" or frozen distribution, optional
+        For ``method="importance"``: the density over the larger model's parameters. By default a
+        Student t fitted to its draws.
+    allow_improper, prior_potentials : list of str, optional
+        As in `compute_evidence`.
+    names : pair of str, optional
+        What to call the models in print.
+    check_data : bool, default True
+        Raise an error if the models were fitted to different observed values.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+    progressbar : bool, default True
+        Show a progress bar if the work is long.
+
+    Returns
+    -------
+    BayesFactor
+
+    Raises
+    ------
+    ValueError
+        If neither model's parameters are all among the other's.
+    """
+    method, rng, labels = one_of("method", method, _METHODS), generator(random_seed), two_names(names)
+    if proposal is not None and method != "importance":
+        raise ValueError('`proposal` applies only to method="importance". Remove it, or choose that method.')
+    fits = (model0, idata0), (model1, idata1)
+    improper, potentials = (
+        _arguments.names("allow_improper", allow_improper),
+        _arguments.names("prior_potentials", prior_potentials),
+    )
+    present = [[p.name for p in unwrap(*fit).potentials] for fit in fits]
+    if unknown := [name for name in potentials if name not in present[0] + present[1]]:
+        raise ValueError(f"`prior_potentials` names {unknown}, which are potentials of neither model.")
+    with array_work(), progress_bar(progressbar) as report:
+        problems = [
+            Problem(model, idata, rng, report, None, improper, [p for p in potentials if p in own])
+            for (model, idata), own in zip(fits, present, strict=True)
+        ]
+        check_comparable(list(zip(labels, problems, strict=True)), check_data)
+        swapped, shared = match_coordinates(problems[0].space, problems[1].space, mapping or {})
+        small, large = problems[::-1] if swapped else problems
+        ratio = _log_ratio(small, large, shared, method, pseudo_posterior, proposal)
+        parts = [Estimate(value=0.0, mcse=0.0) for _ in problems]
+        for problem, part in zip(problems, parts, strict=True):
+            problem.finish(part)
+    warnings = [
+        type(w)(f"{label}: {w}") for label, part in zip(labels, parts, strict=True) for w in part.warnings
+    ]
+    warnings += ratio.warnings
+    emit(warnings)
+    return BayesFactor(
+        log_bf=float((-ratio.value if swapped else ratio.value) + parts[0].value - parts[1].value),
+        mcse=float(np.linalg.norm([ratio.mcse, parts[0].mcse, parts[1].mcse])),
+        reliable=is_reliable(warnings),
+        names=labels,
+        warnings=tuple(map(str, warnings)),
+        diagnostics={
+            "method": method,
+            "shared": len(shared),
+            "extra": large.space.dim - len(shared),
+            **ratio.diagnostics,
+        },
+    )
+
+
+def _log_ratio(
+    small: Problem, large: Problem, shared: Array, method: str, pseudo: Any, proposal: Any
+) -> Estimate:
+    """Estimate the log of the smaller model's integral over the larger one's."""
+    if not small.space.dim:
+        # The pseudo-posterior is then all there is of the smaller model: an ordinary proposal.
+        settings = Settings(proposal=pseudo if is_frozen(pseudo) else None)
+        estimate = METHODS["bridge"][0](large, settings) if large.space.dim else exact_log_likelihood(large)
+        estimate.value = exact_log_likelihood(small).value - estimate.value
+        return estimate
+    first, second = small.posterior(), large.posterior()
+    if first.sample.lost is not None or second.sample.lost is not None:
+        raise ValueError(
+            f"Some draws were rounded onto a boundary, which a nested bridge cannot allow for. {REMEDY}"
+        )
+    pseudos = _pseudo_posteriors(small, large, shared, pseudo)
+    nested = Nested(
+        (first.density, first.sample), (second.density, second.sample), shared, pseudos, large.rng
+    )
+    estimate = reference = nested.optimal().estimate(REMEDY)
+    if method != "optimal":
+        if method == "fixed":
+            estimate = nested.fixed(ml_gaussian(small), ml_gaussian(large))
+        elif method == "one_sample":
+            estimate = nested.one_sample()
+        else:
+            estimate = nested.common_importance(_common_density(large, proposal), large.rng)
+        check_against(estimate, reference, REMEDY)
+    estimate.value += first.log_factor - second.log_factor
+    return estimate
+
+
+def _moments(large: Problem, rows: Array) -> tuple[Array, Array]:
+    posterior = large.posterior()
+    if not dense_is_possible(2 * posterior.density.dim, len(rows)):
+        raise ValueError(
+            f"There are too few draws to fit a Gaussian to {posterior.density.dim} parameters. {REMEDY}"
+        )
+    training = Training(posterior.sample.x, posterior.sample.gradient).take(rows)
+    return matched_moments(training.x, None if len(posterior.density.discrete) else training.gradient)
+
+
+def _pseudo_posteriors(small: Problem, large: Problem, shared: Array, choice: Any) -> list[PseudoPosterior]:
+    extra, labels = np.setdiff1d(np.arange(large.space.dim), shared), large.space.labels()
+    if not (is_frozen(choice) or callable(choice)):
+        one_of("pseudo_posterior", choice, ["gaussian", "mle"])
+    if not len(extra):
+        return []
+    if discrete := [labels[i] for i in np.intersect1d(extra, large.posterior().density.discrete)]:
+        raise ValueError(
+            f"The extra parameters {discrete[:5]} are discrete, which a pseudo-posterior cannot be. {REMEDY}"
+        )
+    extra_labels, index = [labels[i] for i in extra], pd.Index(small.space.labels())
+
+    def frozen(distribution: Any) -> Proposal:
+        if not is_frozen(distribution):
+            raise TypeError("`pseudo_posterior` must return a frozen distribution with `rvs` and `logpdf`.")
+        return Frozen(distribution, extra_labels, "pseudo_posterior")
+
+    if not isinstance(choice, str):
+        return [
+            Given(frozen(choice) if is_frozen(choice) else lambda row: frozen(choice(pd.Series(row, index))))
+        ] * 3
+    if choice == "mle":
+        return [ConditionalGaussian(*ml_moments(large), shared, extra)] * 3
+    folds = thirds(large.posterior().sample)
+    return [ConditionalGaussian(*_moments(large, rows), shared, extra) for rows in folds[1:] + folds[:1]]
+
+
+def _common_density(large: Problem, choice: Any) -> Proposal:
+    if any(v.discrete for v in large.space.variables):
+        raise ValueError('method="importance" needs continuous parameters. Use method="optimal".')
+    if choice is None:
+        mean, covariance = _moments(large, np.arange(len(large.posterior().sample.x)))
+        choice = stats.multivariate_t(mean, covariance, df=4, allow_singular=True)
+    if is_frozen(choice):
+        return Frozen(choice, large.space.labels())
+    one_of("proposal", choice, ["mle"])
+    return ml_gaussian(large)

@@ -1,0 +1,91 @@
+"""How a Bayes factor moves with a prior setting."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from pymc_evidence._arguments import RandomSeed
+from pymc_evidence._warnings import emit
+from pymc_evidence.report.evidence import Evidence
+from pymc_evidence.report.factor import as_evidence, divide
+from pymc_evidence.report.table import unreliable_warnings
+from pymc_evidence.workflows.jobs import Outcome, Sampler, job_warnings, run_jobs
+
+_COLUMNS = ["log_bf", "log_bf_mcse", "log_evidence", "reference_log_evidence", "warning", "error"]
+
+
+def prior_sensitivity(
+    build: Callable[[Any], Any],
+    grid: Iterable[Any],
+    *,
+    reference: Any = None,
+    name: str = "setting",
+    sample: Sampler | None = None,
+    executor: Executor | None = None,
+    check_data: bool = True,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Refit along a grid of prior settings, and return the log Bayes factor at each.
+
+    Parameters
+    ----------
+    build : callable
+        Takes a setting, and returns either a pair of models, for the first against the second, or
+        one model, to be set against `reference`.
+    grid : iterable
+        The settings.
+    reference : Evidence, optional
+        What a single model is compared with. By default, itself at the first setting.
+    name : str, default "setting"
+        The name of the table's index.
+    sample, executor, check_data, random_seed, progressbar, **options
+        As in `fit_models`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by setting, with the columns ``log_bf``, ``log_bf_mcse``, ``log_evidence``,
+        ``reference_log_evidence``, ``warning``, and ``error``, the message if that setting failed.
+        Pass it to `plot_sensitivity`.
+    """
+    if not callable(build):
+        raise TypeError(
+            "`build` must be a function that takes a setting and returns a model, or a pair of them."
+        )
+    settings = list(grid) if isinstance(grid, Iterable) else []
+    if not settings:
+        raise ValueError("`grid` must hold at least one setting.")
+    fixed = None if reference is None else as_evidence(reference, "`reference`")
+    outcomes = run_jobs(
+        [partial(build, s) for s in settings], sample, options, executor, random_seed, progressbar
+    )
+    warnings, rows, results = job_warnings(settings, outcomes), [], {}
+    for setting, outcome in zip(settings, outcomes, strict=True):
+        if outcome.error:
+            rows.append({"warning": True, "error": outcome.error})
+            continue
+        first, second = _pair(outcome, fixed, outcomes[0])
+        factor = divide(first, second, (f"the model at {setting}", "its reference"), check_data)
+        mcse = 0.0 if first is second else factor.mcse
+        values = factor.log_bf, mcse, first.log_evidence, second.log_evidence, not factor.reliable, None
+        rows.append(dict(zip(_COLUMNS, values, strict=True)))
+        results[f"{name}={setting}"] = second if first.reliable else first
+    emit([*warnings, *unreliable_warnings(results)])
+    return pd.DataFrame(rows, pd.Index(settings, name=name, tupleize_cols=False), _COLUMNS)
+
+
+def _pair(outcome: Outcome, fixed: Evidence | None, baseline: Outcome) -> tuple[Evidence, Evidence]:
+    if len(outcome.results) == 2 and fixed is None:
+        return outcome.results[0], outcome.results[1]
+    if len(outcome.results) != 1:
+        raise ValueError("`build` must return a pair of models, or one model if you give a `reference`.")
+    if fixed is None and baseline.error:
+        raise RuntimeError(
+            f"The first setting, which the others are compared with, failed with {baseline.error}"
+        )
+    return outcome.results[0], fixed or baseline.results[0]
