@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import arviz as az
 import numpy as np
-from scipy import fft, special
+from scipy import fft
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._compat import psis_shape
@@ -25,15 +25,11 @@ def variance_of_mean(series: Array) -> float:
     return float(series.var(ddof=1) / effective_size(series))
 
 
-def batch_means(values: Array, batches: int) -> Array:
-    """Average consecutive batches of rows."""
-    edges = np.linspace(0, len(values), batches + 1).astype(int)
-    return np.stack([values[a:b].mean(axis=0, dtype=float) for a, b in pairwise(edges)])
-
-
 def log_mean_exp(log_terms: Array) -> float:
     """Return the log of the mean of terms given as logs."""
-    return float(special.logsumexp(log_terms) - np.log(log_terms.size))
+    # SciPy's logsumexp costs ten times as much, and root finding calls this often.
+    top = log_terms.max()
+    return float(top + np.log(np.exp(log_terms - top).mean()) if np.isfinite(top) else top)
 
 
 def relative_terms(log_terms: Array) -> Array:

@@ -47,10 +47,12 @@ class Bridge:
         found = Estimate(value=self.value, mcse=self.mcse, trace=self._trace())
         found.diagnostics["overlap"] = self.overlap
         if not self.trusted:
+            # The formula's error collapses when the samples barely meet.
+            found.mcse = max(self.mcse, 1 / np.sqrt(1 + self.overlap))
             found.warnings.append(
                 OverlapWarning(
                     f"Poor overlap between the two samples: {self.overlap:.3g} effective draws in common "
-                    f"(at least {MIN_OVERLAP:.0f} are needed) and a standard error of {self.mcse:.2g} (at most "
+                    f"(at least {MIN_OVERLAP:.0f} are needed) and a standard error of {found.mcse:.2g} (at most "
                     f"{MAX_MCSE} can be trusted). The estimate may be off by much more. {remedy}"
                 )
             )

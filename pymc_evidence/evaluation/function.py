@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.xtensor.rewriting
-from pymc import pytensorf
-from pymc.model.core import BlockModelAccess
+from pymc import Model, pytensorf
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import FunctionGraph, clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
@@ -56,8 +55,8 @@ class Graph:
             fresh = {v: pytensor.shared(np.random.default_rng(0)) for v in generators}
             outputs = clone_replace(self.outputs, fresh)
             seed = None if rng is None else int(rng.integers(2**30))
-            # Outside any model, PyMC always turns failed parameter checks into minus infinity.
-            with BlockModelAccess():
+            # A blank model keeps the parameter checks on, whatever the caller's `check_bounds` says.
+            with Model(model=None):
                 self._compiled[key] = pytensorf.compile(
                     self.inputs, outputs, random_seed=seed, **{"on_unused_input": "ignore", **options}
                 )

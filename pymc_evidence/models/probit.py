@@ -65,12 +65,16 @@ def _probit_logit(eta: Any) -> Any:
 
 def positive_normal(mean: Array, rng: np.random.Generator) -> Array:
     """Draw from N(mean, 1) truncated to positive values."""
-    share = 1 - rng.random(mean.shape)
-    noise = special.ndtri(share * special.ndtr(mean))
-    if mean.min() < -30:  # the plain distribution function is about to underflow
-        far = mean < -30
-        noise[far] = special.ndtri_exp(np.log(share[far]) + special.log_ndtr(mean[far]))
-    return np.maximum(mean - noise, 0.0)
+    draws = rng.standard_normal(mean.shape)
+    draws += mean
+    # Most plain draws are positive already, and cost a third of inverting the distribution function.
+    (again,) = (draws.ravel() <= 0).nonzero()
+    centre, share = mean.take(again), 1 - rng.random(len(again))
+    noise = special.ndtri(share * special.ndtr(centre))
+    if centre.min(initial=0) < -30:  # the plain distribution function is about to underflow
+        noise = special.ndtri_exp(np.log(share) + special.log_ndtr(centre))
+    draws.put(again, np.maximum(centre - noise, 0.0))
+    return draws
 
 
 class _AlbertChib:

@@ -25,6 +25,7 @@ from pymc_evidence.proposals.structure import Structure, find_structure
 _PILOT_SHARE = 0.1
 _MAX_PILOT = 600
 _MAX_TRAINING = 6000
+_MAX_REFITTED = 128
 
 
 @dataclass(frozen=True)
@@ -275,8 +276,13 @@ def cross_fit(
     if selection.best is None:
         raise ValueError(f"proposal={family!r} cannot be fitted to these draws. Leave `proposal` out.")
     candidate, first = selection.best
+    folds = selection.folds
+    if density.dim > _MAX_REFITTED:
+        # Two more fits would take three times as long, to lower the error by a fifth.
+        unused = folds[:1] if candidate.hungry else [folds[0], folds[2]]
+        return CrossFit(candidate.name, [first] * len(unused), unused, selection.pilot)
     proposals = [first]
     for fold in (1, 2):
         report("Fitting the proposal", fold / 3)
         proposals.append(candidate.fit(selection.training(fold, candidate.hungry)))
-    return CrossFit(candidate.name, proposals, selection.folds, selection.pilot, candidate.hungry)
+    return CrossFit(candidate.name, proposals, folds, selection.pilot, candidate.hungry)

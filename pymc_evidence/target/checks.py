@@ -10,7 +10,7 @@ from scipy import integrate, stats
 from pymc_evidence._arrays import BLOCK, Array, Density, Sample
 from pymc_evidence._compat import get_group
 from pymc_evidence._parallel import chunks
-from pymc_evidence._statistics import batch_means, effective_size, effective_sizes
+from pymc_evidence._statistics import effective_size, effective_sizes
 from pymc_evidence._warnings import ConvergenceWarning, EvidenceWarning, MismatchWarning
 from pymc_evidence.target.draws import sampler_statistic
 
@@ -111,20 +111,27 @@ def check_divergences(divergent: Array | None) -> list[EvidenceWarning]:
 
 
 def check_gradients(density: Density, sample: Sample, labels: Labels) -> list[EvidenceWarning]:
-    """Test Stein's identities, E[g] = 0 and E[(x - mean) g] = -1, for the gradient g of each coordinate."""
+    """Test Stein's identities for each coordinate's gradient g: E[g] = 0, and E[g f] = -E[f'].
+
+    For f we take the coordinate itself, and a few others, which is what exposes a mean-field fit.
+    """
     if sample.gradient is None or sample.lost is not None:
         return []
-    scores = np.zeros(density.dim)
-    for columns in chunks(density.dim, BLOCK // len(sample.x)):
-        x, gradient = sample.x[:, columns], sample.gradient[:, columns]
-        for terms in (gradient, (x - x.mean(axis=0)) * gradient + 1):
-            means = batch_means(terms, _BATCHES)
-            error = np.maximum(
-                means.std(axis=0, ddof=1) / np.sqrt(_BATCHES), terms.std(axis=0) / np.sqrt(len(x))
-            )
-            scores[columns] = np.fmax(scores[columns], np.abs(means.mean(axis=0)) / error)
+    count, scores = len(sample.x), np.zeros(density.dim)
+    others = np.unique(np.linspace(0, density.dim - 1, 8).astype(int))
+    features = np.c_[np.ones(count), sample.x[:, others] - sample.x[:, others].mean(axis=0)]
+    batches = chunks(count, -(-count // _BATCHES))
+    for columns in chunks(density.dim, BLOCK // count):
+        gradient = sample.gradient[:, columns].astype(float)
+        own = (sample.x[:, columns] - sample.x[:, columns].mean(axis=0)) * gradient + 1
+        means = np.array([np.r_[features[b].T @ gradient[b], [own[b].sum(axis=0)]] / len(own[b]) for b in batches])
+        means[:, 1:-1] += others[:, None] == np.arange(density.dim)[columns]
+        # The error is at least that of independent draws.
+        least = np.sqrt(np.r_[(features**2).T @ gradient**2, [(own**2).sum(axis=0)]]) / count
+        error = np.maximum(means.std(axis=0, ddof=1) / np.sqrt(len(batches)), least)
+        scores[columns] = np.nan_to_num(np.abs(means.mean(axis=0)) / error).max(axis=0)
     scores[density.discrete] = 0
-    limit = stats.t.isf(1e-7 / density.dim, _BATCHES - 1)
+    limit = stats.t.isf(1e-7 / density.dim, len(batches) - 1)
     for column in np.argsort(-scores)[:4]:
         if scores[column] > limit and _is_smooth(density, sample, column):
             return [

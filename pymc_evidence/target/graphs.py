@@ -38,7 +38,7 @@ def as_tensor(variable: Any) -> Any:
 
 def make_graph(inputs: Sequence[Any], outputs: Sequence[Any], stabilise: bool = False) -> Graph:
     """Return a copy of a graph with plain tensors as its inputs and outputs."""
-    plain = [pt.tensor(name=v.name, dtype=v.type.dtype, shape=v.type.shape) for v in inputs]
+    plain = [pt.TensorType(v.type.dtype, v.type.shape)(v.name) for v in inputs]
     replacements = {
         old: xtensor_from_tensor(new, dims=old.type.dims) if hasattr(old.type, "dims") else new
         for old, new in zip(inputs, plain, strict=True)

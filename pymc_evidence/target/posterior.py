@@ -103,10 +103,10 @@ def read_posterior(
 
     search = Search(space, density, x, values, clear)
     symmetries, folded = search.symmetries(), []
-    warnings += search.unvisited_modes(symmetries)
     if symmetries:
         values, folded = fold(symmetries, space.constrain(x), rng)
         x = draws.unconstrain_draws(space, values)[0]
+    warnings += search.unvisited_modes(folded, x)
     for symmetry in folded:
         notes.append(
             f"The posterior is symmetric under relabelling {len(symmetry.members)} components of "

@@ -70,7 +70,7 @@ def refuse_unknown_measures(space: Space) -> None:
                 f"{v.name!r} is continuous but puts mass on single points (Censored, Hurdle or DiracDelta), which "
                 "PyMC's samplers cannot visit. Write it as a Deterministic of ordinary variables."
             )
-        if v.transform is None and kinds & catalogue.CONSTRAINED:
+        if not v.discrete and v.transform is None and kinds & catalogue.CONSTRAINED:
             raise ValueError(
                 f"{v.name!r} lives on a constrained surface but has no transform, so it cannot be sampled or "
                 "integrated. Keep its default transform, or use LKJCholeskyCov in place of PyMC 5's Wishart."

@@ -64,6 +64,10 @@ class Symmetry:
         """Tell which points lie in the region that is integrated."""
         return (self._nearest(self._features(values)) == np.arange(len(self.members))).all(axis=1)
 
+    def to_reference(self, values: Values) -> Values:
+        """Relabel points into that region."""
+        return self.relabel(values, self._nearest(self._features(values)))
+
     def align(self, values: Values, typical: int) -> tuple[Values, bool]:
         """Relabel the points alike, and tell whether the labellings are separate modes."""
         features = self._features(values)
@@ -75,14 +79,14 @@ class Symmetry:
             self._scale = np.sqrt(aligned.var(axis=0).mean(axis=0)) + 1e-9 * overall
         # Compare the entropy of one normal over all labellings with that of one normal for each.
         gain = len(self.members) * np.log(overall / self._scale).sum() - self.log_count
-        return self.relabel(values, self._nearest(features)), bool(gain > -0.1)
+        return self.to_reference(values), bool(gain > -0.1)
 
 
 class Search:
     """Tries candidate moves on a few draws."""
 
     def __init__(self, space: Space, density: Density, x: Array, values: Values, usable: Array) -> None:
-        self._space, self._density, self._x = space, density, x
+        self._space, self._density = space, density
         self._rows = usable[np.linspace(0, len(usable) - 1, _WITNESSES).astype(int)]
         self._values = {name: v[self._rows] for name, v in values.items()}
         self._logp = density.logp(x[self._rows])
@@ -127,18 +131,17 @@ class Search:
             symmetry.tangled = {name for name in names if names.count(name) > 1}
         return found
 
-    def unvisited_modes(self, symmetries: list[Symmetry]) -> list[EvidenceWarning]:
-        """Warn of mirror images of the draws that have mass, and that nothing else accounts for."""
-        low, high = self._x.min(axis=0), self._x.max(axis=0)
+    def unvisited_modes(self, folded: list[Symmetry], x: Array) -> list[EvidenceWarning]:
+        """Warn of mirror images of the draws that have mass, but lie far from the relabelled draws `x`."""
+        low, high = x.min(axis=0), x.max(axis=0)
         for move, (points, change) in zip(self._moves, self._results, strict=True):
-            if isinstance(move, Swap) and any(_covers(s, move) for s in symmetries):
+            if not np.median(change) > _MIN_LOG_SHARE:
                 continue
-            if (
-                not np.median(change) > _MIN_LOG_SHARE
-                or ((points < low) | (points > high)).any(axis=1).mean() < 0.8
-            ):
+            for symmetry in folded:
+                points = self._space.unconstrain(symmetry.to_reference(self._space.constrain(points)))
+            if ((points < low) | (points > high)).any(axis=1).mean() < 0.8:
                 continue
-            between = self._density.logp(np.nan_to_num(points + self._x[self._rows]) / 2) - self._logp
+            between = self._density.logp(np.nan_to_num(points + x[self._rows]) / 2) - self._logp
             if np.median(between - np.minimum(change, 0)) < -1:
                 what = "relabelling" if isinstance(move, Swap) else "changing the sign of"
                 return [
@@ -157,11 +160,6 @@ def _share_entries(symmetry: Symmetry, move: Swap) -> bool:
         return bool(set(symmetry.members) & set(move.pair))
     lists = [(a, b) for a in symmetry.parts for b in move.parts if a.kind == b.kind == "list"]
     return any({a.names[m] for m in symmetry.members} & {b.names[m] for m in move.pair} for a, b in lists)
-
-
-def _covers(symmetry: Symmetry, move: Swap) -> bool:
-    same = bool(set(symmetry.parts) & set(move.parts))
-    return set(move.pair) <= set(symmetry.members) if same else _share_entries(symmetry, move)
 
 
 def fold(

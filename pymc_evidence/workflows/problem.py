@@ -86,7 +86,7 @@ class Problem:
             if self.prior.uncertain:
                 mass = self._uncertain_mass()
                 label = f"the prior of {', '.join(self.prior.causes)}"
-                masses[label] = mass.value
+                masses[label] = masses.get(label, 0.0) + mass.value
                 _add_error(estimate, mass.mcse, "Most of it comes from estimating the prior's mass.")
                 estimate.diagnostics["prior_mass_mcse"] = mass.mcse
                 estimate.warnings += [
