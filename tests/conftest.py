@@ -30,4 +30,6 @@ def pima_nuts():
 def pima_gibbs():
     """Both Pima models, each with the paper's 20,000 Gibbs draws."""
     models = enumerate(_pima_models())
-    return [(model, pe.sample_gibbs(model, 5000, random_seed=seed, progressbar=False)) for seed, model in models]
+    return [
+        (model, pe.sample_gibbs(model, 5000, random_seed=seed, progressbar=False)) for seed, model in models
+    ]

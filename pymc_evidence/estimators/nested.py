@@ -1,7 +1,9 @@
 """Bayes factors of nested models, from both posteriors at once.
 
 The smaller model is completed with a normalised pseudo-posterior for the parameters that it lacks,
-which leaves its evidence as it was and puts both models on one space.
+which leaves its evidence as it was and puts both models on one space. Adding a parameter also
+moves the shared ones, so an affine map can first carry one posterior onto the other (Meng and
+Schilling, 2002). That too leaves the evidence as it was.
 """
 
 from collections.abc import Callable, Sequence
@@ -71,6 +73,24 @@ class Given:
         return self._source.logpdf(extra)
 
 
+class Transport:
+    """The affine map from one Gaussian to another."""
+
+    def __init__(self, source: tuple[Array, Array], target: tuple[Array, Array]) -> None:
+        (self._start, before), (self._end, after) = source, target
+        first, second = np.linalg.cholesky(before), np.linalg.cholesky(after)
+        self._matrix, self._inverse = np.linalg.solve(first.T, second.T), np.linalg.solve(second.T, first.T)
+        self.log_jacobian = float(np.log(np.diag(second) / np.diag(first)).sum())
+
+    def forward(self, x: Array) -> Array:
+        """Move the smaller model's points."""
+        return self._end + (x - self._start) @ self._matrix
+
+    def back(self, x: Array) -> Array:
+        """Undo `forward`."""
+        return self._start + (x - self._end) @ self._inverse
+
+
 @dataclass(frozen=True)
 class Side:
     """One posterior's draws in the larger model's space, with both log densities, by (chain, draw)."""
@@ -89,7 +109,7 @@ def thirds(sample: Sample) -> list[Array]:
 class Nested:
     """Both samples in the larger model's space. `shared` places the smaller model's coordinates there.
 
-    `pseudos` is empty if the spaces are the same. Otherwise it has one for each fold of `thirds`.
+    `pseudos` and `transports` are each empty, or have one entry for each fold of `thirds`.
     """
 
     def __init__(
@@ -98,17 +118,24 @@ class Nested:
         large: tuple[Density, Sample],
         shared: Array,
         pseudos: Sequence[PseudoPosterior],
+        transports: Sequence[Transport],
         rng: np.random.Generator,
     ) -> None:
         (self._small, first), (self._large, second) = small, large
         self._shared, self._extra = shared, np.setdiff1d(np.arange(self._large.dim), shared)
         self._pseudos = pseudos
         x = np.empty((len(first.x), self._large.dim))
-        x[:, shared] = first.x
+        moved, returned = first.x.copy(), second.x[:, shared]
+        own, other = first.logp.copy(), np.zeros(len(second.x))
+        for transport, here, there in zip(transports, thirds(first), thirds(second), strict=False):
+            moved[here], returned[there] = transport.forward(moved[here]), transport.back(returned[there])
+            own[here] -= transport.log_jacobian
+            other[there] -= transport.log_jacobian
+        x[:, shared] = moved
         for pseudo, rows in zip(pseudos, thirds(first), strict=False):
-            x[np.ix_(rows, self._extra)] = pseudo.sample(first.x[rows], rng)
-        self.first = self._side(first, x, first.logp, self._large.logp(x))
-        self.second = self._side(second, second.x, self._small.logp(second.x[:, shared]), second.logp)
+            x[np.ix_(rows, self._extra)] = pseudo.sample(moved[rows], rng)
+        self.first = self._side(first, x, own, self._large.logp(x))
+        self.second = self._side(second, second.x, other + self._small.logp(returned), second.logp)
 
     def _side(self, sample: Sample, x: Array, small: Array, large: Array) -> Side:
         pseudo = np.zeros(len(x))

@@ -56,7 +56,8 @@ def _probit_logit(eta: Any) -> Any:
     """Return logit(Phi(eta)), finite and smooth however far out eta lies."""
     sign = pt.switch(eta < 0, -1.0, 1.0)
     size = sign * eta
-    near, far = pt.minimum(size, 30.0), pt.maximum(size, 30.0)
+    near = pt.minimum(size, 30.0)
+    far = size - near + 30.0
     tail = 0.5 * pt.erfc(near / np.sqrt(2))
     # Beyond 30 the tail's log goes on as its asymptotic series, to within 1e-7.
     beyond = 0.5 * (far * far - 900.0) + pt.log(far / 30.0) + (1 / (far * far + 2.5) - 1 / 902.5)

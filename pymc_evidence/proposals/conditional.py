@@ -23,11 +23,11 @@ class Conditional:
     rows: Array
     mean: Regression
     log_scale: Regression
-    warp: Warp | None
+    warp: Warp
+    scale_variation: float  # the largest standard deviation of a log scale over the draws
 
     def __post_init__(self) -> None:
-        knots = 0 if self.warp is None else len(self.warp.knots)
-        each = 10 + 4 * knots + 2 * self.mean.neighbours.shape[1]
+        each = 10 + 4 * len(self.warp.knots) + 2 * self.mean.neighbours.shape[1]
         self.cost = float(len(self.rows) * each + 4 * (self.mean.shared.size + self.log_scale.shared.size))
 
     def whiten(self, x: Array, gradient: Array | None) -> Array:
@@ -40,24 +40,16 @@ class Conditional:
             pulled = own * scale
             self.mean.add_gradient(x, own, gradient)
             self.log_scale.add_gradient(x, pulled * r + 1, gradient)
-        log_jacobian = -log_scale.sum(axis=0)
-        if self.warp is not None:
-            r, slope, pulled = self.warp.forward(r, pulled)
-            log_jacobian += np.log(slope).sum(axis=0)
-        x[self.rows] = r
+        x[self.rows], slope, pulled = self.warp.forward(r, pulled)
         if gradient is not None:
             gradient[self.rows] = pulled
-        return log_jacobian
+        return (np.log(slope) - log_scale).sum(axis=0)
 
     def colour(self, z: Array) -> Array:
         """Undo `whiten`."""
-        r, log_scale = z[self.rows], self.log_scale.predict(z)
-        log_jacobian = -log_scale.sum(axis=0)
-        if self.warp is not None:
-            r, slope = self.warp.inverse(r)
-            log_jacobian += np.log(slope).sum(axis=0)
+        (r, slope), log_scale = self.warp.inverse(z[self.rows]), self.log_scale.predict(z)
         z[self.rows] = self.mean.predict(z) + np.exp(log_scale) * r
-        return log_jacobian
+        return (np.log(slope) - log_scale).sum(axis=0)
 
 
 def fit_conditional(
@@ -66,26 +58,23 @@ def fit_conditional(
     rows: Array,
     mean: Regression,
     log_scale: Regression,
-    knots: Array | None,
+    knots: Array,
 ) -> Conditional:
     """Fit the layer for `rows` to draws with one row a coordinate."""
     designs = Design(mean, x), Design(log_scale, x)
     # Many coordinates with shared drivers means narrow drivers, and so a nearly linear problem.
     steps = 6 if len(rows) <= 64 else 2
 
-    def fit(part: slice) -> Warp | None:
+    def fit(part: slice) -> Warp:
         own = None if gradient is None else gradient[rows[part]]
         r, pulled = _fit_block(x[rows[part]], own, designs[0].block(part), designs[1].block(part), steps)
-        return None if knots is None else fit_warp(r, pulled, knots, steps)
+        return fit_warp(r, pulled, knots, steps)
 
-    warps = [w for w in thread_map(fit, chunks(len(rows), CHUNK // 2 // x.shape[1])) if w is not None]
-    if knots is None:
-        return Conditional(rows, mean, log_scale, None)
-    start, slopes = (
-        np.concatenate([w.start for w in warps]),
-        np.concatenate([w.slopes for w in warps], axis=1),
-    )
-    return Conditional(rows, mean, log_scale, Warp(knots, start, slopes))
+    warps = thread_map(fit, chunks(len(rows), CHUNK // 2 // x.shape[1]))
+    start = np.concatenate([w.start for w in warps])
+    slopes = np.concatenate([w.slopes for w in warps], axis=1)
+    variation = float(log_scale.predict(x[:, :: 1 + x.shape[1] // 200]).std(axis=1).max())
+    return Conditional(rows, mean, log_scale, Warp(knots, start, slopes), variation)
 
 
 def _fit_block(

@@ -12,6 +12,7 @@ from pymc_evidence.proposals.features import Features, Regression
 from pymc_evidence.proposals.flow import Flow, FlowBuilder
 from pymc_evidence.proposals.linear import Diagonal, fit_dense, fit_low_rank, gaussian, matched_moments
 from pymc_evidence.proposals.structure import Structure
+from pymc_evidence.proposals.tails import Arcsinh
 from pymc_evidence.proposals.warp import COARSE, FINE
 
 MAX_DENSE = 2000
@@ -26,6 +27,13 @@ class Recipe:
 
     structure: Structure
     rich: bool = False
+    heavy: tuple[int, ...] = ()  # coordinates whose tails are pulled in first
+
+    def _start(self, training: Training) -> FlowBuilder:
+        builder = FlowBuilder(training)
+        if self.heavy:
+            builder.add(Arcsinh(np.array(self.heavy), builder.x))
+        return builder
 
     def _condition(
         self,
@@ -101,11 +109,11 @@ class Recipe:
 
     def whole(self, training: Training, family: str) -> Flow:
         """Fit a "triangular", "dense", "low_rank" or "diagonal" flow to all coordinates."""
-        return self._finish(FlowBuilder(training), np.arange(training.x.shape[1]), family)
+        return self._finish(self._start(training), np.arange(training.x.shape[1]), family)
 
     def sparse(self, training: Training) -> Flow:
         """Fit each coordinate given its neighbours, as in a sparse Cholesky factor of the precision."""
-        builder, core = FlowBuilder(training), self.structure.core
+        builder, core = self._start(training), self.structure.core
         for step in self.structure.rounds:
             self._condition(builder, step.rows, step.shared, self.structure.drivers, step.neighbours)
         if len(core) <= MAX_TRIANGULAR:

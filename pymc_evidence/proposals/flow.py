@@ -46,6 +46,11 @@ class Flow:
         """Rough nanoseconds to draw or evaluate one point."""
         return 20.0 * self.dim + sum(layer.cost for layer in self.layers)
 
+    @property
+    def scale_variation(self) -> float:
+        """How strongly any coordinate's scale depends on the others, as in a funnel."""
+        return max((getattr(layer, "scale_variation", 0.0) for layer in self.layers), default=0.0)
+
     def _pieces(self, count: int) -> list[slice]:
         return chunks(count, max(32, min(8192, CHUNK * (1 + len(self.layers) // 4) // self.dim)))
 

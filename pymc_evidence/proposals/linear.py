@@ -59,7 +59,7 @@ def matched_covariance(x: Array, gradient: Array | None) -> Array:
     scaled = root.T @ gradient
     values, vectors = np.linalg.eigh(scaled @ scaled.T / count)
     # Stein's identity puts these at one or more; far less means that the gradient says nothing.
-    half = root @ vectors * np.where(values > 1e-4, values, 1.0) ** -0.25
+    half = root @ vectors * np.where(values > 1e-9, values, 1.0) ** -0.25
     return half @ half.T
 
 

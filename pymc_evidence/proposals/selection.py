@@ -21,6 +21,7 @@ from pymc_evidence.proposals.families import Recipe
 from pymc_evidence.proposals.frozen import Kernel
 from pymc_evidence.proposals.mixture import Mixture, split_coordinates
 from pymc_evidence.proposals.structure import Structure, find_structure
+from pymc_evidence.proposals.tails import heavy_tailed
 
 _PILOT_SHARE = 0.1
 _MAX_PILOT = 600
@@ -164,10 +165,12 @@ def _misfit(at_draws: Array, at_proposals: Array) -> float:
     return float(pooled.clip(middle - reach, middle + reach).var())
 
 
-def _flows(selection: Selection, family: str, levels: tuple[bool, ...] = (False,)) -> Iterator[Candidate]:
+def _flows(
+    selection: Selection, family: str, levels: tuple[bool, ...] = (False,), heavy: tuple[int, ...] = ()
+) -> Iterator[Candidate]:
     hungry = family == "dense" and selection.is_hungry(selection.dim)
     for rich in levels:
-        recipe = Recipe(selection.structure, rich)
+        recipe = Recipe(selection.structure, rich, heavy)
         fit = recipe.sparse if family == "sparse" else partial(recipe.whole, family=family)
         yield from selection.candidates(family, fit, hungry)
 
@@ -238,6 +241,20 @@ def _automatic(selection: Selection) -> Iterator[Candidate]:
         if dim > 30 and selection.misfit > (3 + dim / 1000 if mostly_sparse else 0.5):
             yield from _flows(selection, "low_rank")
             yield from _flows(selection, "diagonal")
+        if selection.best and selection.misfit > 0.01 + dim / 1000:
+            family, heavy = (
+                selection.best[0].name,
+                heavy_tailed(selection.training(0).x[:, selection.continuous]),
+            )
+            if len(heavy):
+                family = (
+                    family
+                    if family != "gaussian"
+                    else "triangular"
+                    if dim <= families.MAX_TRIANGULAR
+                    else "dense"
+                )
+                yield from _flows(selection, family, (False, True) if dim <= 64 else (False,), tuple(heavy))
     if selection.misfit > 0.1 and dim <= 100:
         # Gradients mislead where the density jumps or stops at a wall.
         if dense and selection.sample.gradient is not None:

@@ -124,7 +124,9 @@ def check_gradients(density: Density, sample: Sample, labels: Labels) -> list[Ev
     for columns in chunks(density.dim, BLOCK // count):
         gradient = sample.gradient[:, columns].astype(float)
         own = (sample.x[:, columns] - sample.x[:, columns].mean(axis=0)) * gradient + 1
-        means = np.array([np.r_[features[b].T @ gradient[b], [own[b].sum(axis=0)]] / len(own[b]) for b in batches])
+        means = np.array(
+            [np.r_[features[b].T @ gradient[b], [own[b].sum(axis=0)]] / len(own[b]) for b in batches]
+        )
         means[:, 1:-1] += others[:, None] == np.arange(density.dim)[columns]
         # The error is at least that of independent draws.
         least = np.sqrt(np.r_[(features**2).T @ gradient**2, [(own**2).sum(axis=0)]]) / count

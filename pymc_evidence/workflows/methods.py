@@ -54,8 +54,11 @@ def _proposal(problem: Problem, choice: Any, names: list[str]) -> CrossFit:
         )
     name = "custom" if is_frozen(choice) else one_of("proposal", choice or "auto", names)
     posterior = problem.posterior()
+    if name != "auto":
+        problem.repair_draws()
     if name in FAMILIES:
-        return cross_fit(posterior.density, posterior.sample, name, problem.rng, problem.report)
+        fit = cross_fit(posterior.density, posterior.sample, name, problem.rng, problem.report)
+        return (problem.repair_draws(fit) or fit) if name == "auto" else fit
     _require_continuous(problem, f"a {name} proposal")
     proposal = ml_gaussian(problem) if name == "mle" else Frozen(choice, problem.space.labels())
     return CrossFit.fixed(name, proposal, posterior.sample)
@@ -81,6 +84,7 @@ def _with_effort(estimator: Callable[..., Estimate], problem: Problem, settings:
 
 def _hulls(problem: Problem, share: float) -> CrossFit:
     _require_continuous(problem, "a convex hull")
+    problem.repair_draws()
     posterior = problem.posterior()
     sample, folds = posterior.sample, Selection(posterior.density, posterior.sample, problem.rng).folds
     return CrossFit(

@@ -20,6 +20,7 @@ from pymc_evidence.estimators.nested import (
     Given,
     Nested,
     PseudoPosterior,
+    Transport,
     thirds,
 )
 from pymc_evidence.proposals.base import Proposal, Training
@@ -65,7 +66,7 @@ def nested_bayes_factor(
     idata0, idata1 : xarray.DataTree or arviz.InferenceData
         Their fits.
     method : {"optimal", "fixed", "one_sample", "importance"}, default "optimal"
-        The iterated optimal bridge; Marin and Robert's bridge between the two ML Gaussians; an
+        The iterated optimal bridge, after aligning the shared parameters; Marin and Robert's bridge between the two ML Gaussians; an
         average over the larger model's draws; or one importance sample for both models.
     mapping : dict, optional
         From names in `model0` to names in `model1`, of whole variables or of entries such as
@@ -150,16 +151,22 @@ def _log_ratio(
         estimate = METHODS["bridge"][0](large, settings) if large.space.dim else exact_log_likelihood(large)
         estimate.value = exact_log_likelihood(small).value - estimate.value
         return estimate
+    small.repair_draws()
+    large.repair_draws()
     first, second = small.posterior(), large.posterior()
     if first.sample.lost is not None or second.sample.lost is not None:
         raise ValueError(
             f"Some draws were rounded onto a boundary, which a nested bridge cannot allow for. {REMEDY}"
         )
     pseudos = _pseudo_posteriors(small, large, shared, pseudo)
-    nested = Nested(
-        (first.density, first.sample), (second.density, second.sample), shared, pseudos, large.rng
-    )
-    estimate = reference = nested.optimal().estimate(REMEDY)
+    pair = (first.density, first.sample), (second.density, second.sample)
+    nested = Nested(*pair, shared, pseudos, [], large.rng)
+    bridge = nested.optimal()
+    if method == "optimal" and (transports := _transports(small, large, shared)):
+        # Moving the draws can hurt where a support has walls or a posterior has several modes.
+        moved = Nested(*pair, shared, pseudos, transports, large.rng).optimal()
+        bridge = moved if moved.overlap > bridge.overlap else bridge
+    estimate = reference = bridge.estimate(REMEDY)
     if method != "optimal":
         if method == "fixed":
             estimate = nested.fixed(ml_gaussian(small), ml_gaussian(large))
@@ -172,14 +179,26 @@ def _log_ratio(
     return estimate
 
 
-def _moments(large: Problem, rows: Array) -> tuple[Array, Array]:
-    posterior = large.posterior()
+def _moments(problem: Problem, rows: Array) -> tuple[Array, Array]:
+    posterior = problem.posterior()
     if not dense_is_possible(2 * posterior.density.dim, len(rows)):
         raise ValueError(
             f"There are too few draws to fit a Gaussian to {posterior.density.dim} parameters. {REMEDY}"
         )
     training = Training(posterior.sample.x, posterior.sample.gradient).take(rows)
     return matched_moments(training.x, None if len(posterior.density.discrete) else training.gradient)
+
+
+def _transports(small: Problem, large: Problem, shared: Array) -> list[Transport]:
+    folds = [thirds(problem.posterior().sample) for problem in (small, large)]
+    enough = dense_is_possible(2 * large.space.dim, min(len(rows) for own in folds for rows in own))
+    if len(small.posterior().density.discrete) or not enough:
+        return []
+    found = []
+    for here, there in zip(*(own[1:] + own[:1] for own in folds), strict=True):
+        mean, covariance = _moments(large, there)
+        found.append(Transport(_moments(small, here), (mean[shared], covariance[np.ix_(shared, shared)])))
+    return found
 
 
 def _pseudo_posteriors(small: Problem, large: Problem, shared: Array, choice: Any) -> list[PseudoPosterior]:

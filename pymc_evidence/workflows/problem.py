@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_evidence._arrays import Estimate, Report
-from pymc_evidence._warnings import EvidenceWarning, UnreliableEvidenceWarning
+from pymc_evidence._warnings import ConvergenceWarning, EvidenceWarning, UnreliableEvidenceWarning
 from pymc_evidence.estimators.effort import MORE_DRAWS
 from pymc_evidence.estimators.mass import explore, mass_by_bridge, mass_by_weights
+from pymc_evidence.estimators.repair import can_repair, repair
+from pymc_evidence.proposals.selection import CrossFit, cross_fit
+from pymc_evidence.proposals.tails import heavy_tailed
 from pymc_evidence.target import bambi, catalogue
 from pymc_evidence.target.data import fingerprint
 from pymc_evidence.target.geometry import Circles
@@ -21,7 +24,12 @@ from pymc_evidence.target.space import Space
 _MASS_TARGET = 0.003
 # A log scale this far out can only mean that the walkers ran off to infinity.
 _RUNAWAY = 150.0
-# The estimate lacks whatever the sampler could not reach, which is several times its divergent share.
+_AMPLE_ESS = 400.0
+_SUSPECT_KURTOSIS = 3.8
+_MAX_MISSED = 0.25
+# Allowances for mass that stays unreached: a share of what moving the draws found, or, where they
+# cannot be moved, a multiple of the divergent share.
+_REPAIR_ERROR = 0.25
 _DIVERGENCE_ERROR = 3.0
 
 
@@ -56,6 +64,7 @@ class Problem:
         self.prior = Prior(self.space, allow_improper, prior_potentials)
         self._likelihood_masses = self.prior.likelihood_masses()
         self._posterior: Posterior | None = None
+        self._unreached = 0.0
 
     def posterior(self, light: bool = False) -> Posterior:
         """Read and check the draws, once."""
@@ -63,6 +72,35 @@ class Problem:
             arguments = self.source, self.space, self.idata, self.options, self.rng, self.report
             self._posterior = read_posterior(*arguments, light=light)
         return self._posterior
+
+    def repair_draws(self, fit: CrossFit | None = None) -> CrossFit | None:
+        """Move the draws if the sampler shows signs of strain, and return their new automatic proposal.
+
+        `fit` is the automatic proposal for the present draws, if that is at hand.
+        """
+        posterior = self.posterior()
+        density, sample, known = posterior.density, posterior.sample, posterior.diagnostics
+        # Samplers also visit heavy tails too seldom, and give no sign of that.
+        heavy = len(heavy_tailed(sample.x[:, density.hyper], _SUSPECT_KURTOSIS))
+        if sample.suspect or not (known["divergences"] or known["ess"] < _AMPLE_ESS or heavy):
+            return fit
+        fit = fit or cross_fit(density, sample, "auto", self.rng, self.report)
+        if not can_repair(density, sample, fit):
+            self._unreached = _DIVERGENCE_ERROR * known["divergences"] / known["draws"]
+        elif found := repair(density, sample, fit, self.rng, self.report):
+            posterior.sample, fit, self._unreached = found.sample, found.fit, _REPAIR_ERROR * found.gain
+            known["missed_mass"] = missed = float(-np.expm1(-found.gain))
+            finding = (
+                f"The chains missed about {missed:.1%} of the posterior, in a tail or the neck of a funnel."
+            )
+            if not found.settled or missed > _MAX_MISSED:
+                remedy = "More may be missing. Reparameterise the model (not centred, say), and sample again."
+                posterior.warnings.append(ConvergenceWarning(f"{finding} {remedy}"))
+            elif missed > 0.01:
+                posterior.notes.append(
+                    f"{finding} The evidence includes it, but summaries of the draws do not."
+                )
+        return fit
 
     @cached_property
     def fingerprint(self) -> str | None:
@@ -94,9 +132,12 @@ class Problem:
                 ]
         estimate.value -= sum(masses.values())
         if (posterior := self._posterior) is not None:
-            unreached = _DIVERGENCE_ERROR * posterior.diagnostics["divergences"] / len(posterior.sample.x)
             _add_error(estimate, posterior.resolution, MORE_DRAWS)
-            _add_error(estimate, unreached, "Most of it allows for the divergences: raise `target_accept`.")
+            _add_error(
+                estimate,
+                self._unreached,
+                "Most of it allows for mass that the chains missed: reparameterise.",
+            )
             estimate.diagnostics = {
                 **posterior.diagnostics,
                 **estimate.diagnostics,

@@ -22,7 +22,11 @@ def heavy_tailed():
         pm.StudentT("y", nu=1.5, mu=pm.Cauchy("x", 0, 1, shape=3), sigma=2, observed=y)
 
     def log_f(t):
-        return stats.cauchy.logpdf(np.sinh(t)) + stats.t.logpdf(y[:, None], 1.5, np.sinh(t), 2) + np.log(np.cosh(t))
+        return (
+            stats.cauchy.logpdf(np.sinh(t))
+            + stats.t.logpdf(y[:, None], 1.5, np.sinh(t), 2)
+            + np.log(np.cosh(t))
+        )
 
     return model, on_grid(log_f, -15, 15).sum()
 
@@ -50,7 +54,9 @@ def funnel():
         pm.Normal("y", pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3) / 2), shape=9), 1, observed=y)
 
     def log_f(v):
-        return stats.norm.logpdf(v, 0, 3) + stats.norm.logpdf(y[:, None], 0, np.sqrt(1 + np.exp(v))).sum(axis=0)
+        return stats.norm.logpdf(v, 0, 3) + stats.norm.logpdf(y[:, None], 0, np.sqrt(1 + np.exp(v))).sum(
+            axis=0
+        )
 
     return model, on_grid(log_f, -25, 15)
 
@@ -67,10 +73,16 @@ def horseshoe(p=10, seed=7):
 
     def log_f(t):
         def by_coefficient(u):
-            gain = stats.norm.logpdf(scores, 0, np.hypot(1, 4 * np.exp(t[:, None] + u))) - stats.norm.logpdf(scores)
+            gain = stats.norm.logpdf(scores, 0, np.hypot(1, 4 * np.exp(t[:, None] + u))) - stats.norm.logpdf(
+                scores
+            )
             return gain + stats.halfcauchy.logpdf(np.exp(u)) + u
 
-        return on_grid(by_coefficient, -20, 20, 401).sum(axis=0) + stats.halfcauchy.logpdf(np.exp(t), scale=0.5) + t
+        return (
+            on_grid(by_coefficient, -20, 20, 401).sum(axis=0)
+            + stats.halfcauchy.logpdf(np.exp(t), scale=0.5)
+            + t
+        )
 
     return model, on_grid(log_f, -16, 8, 241) + stats.norm.logpdf(y).sum()
 
@@ -88,7 +100,9 @@ def poisson_glmm(groups=1000, seed=8):
     def log_f(h):
         eta = h[0] + h[1] * x
         rates, tau = np.bincount(group, np.exp(eta))[:, None], np.exp(h[2])
-        groups = on_grid(lambda z: totals * tau * z - rates * np.exp(tau * z) + stats.norm.logpdf(z), -7, 7, 101)
+        groups = on_grid(
+            lambda z: totals * tau * z - rates * np.exp(tau * z) + stats.norm.logpdf(z), -7, 7, 101
+        )
         return groups.sum() + y @ eta + stats.norm.logpdf(h, [0, 0, -1]).sum()
 
     return model, log_integral(log_f, [0, 0.4, -0.4], 5) - special.gammaln(y + 1).sum()
@@ -102,7 +116,12 @@ def latent_ar(length=1000, seed=9):
     y = state + 0.7 * rng.normal(size=length)
     with pm.Model() as model:
         rho, sd = pm.Uniform("rho", -1, 1), pm.LogNormal("sd", -1, 1, shape=2)
-        pm.Normal("y", pm.AR("state", [rho], sigma=sd[0], init_dist=pm.Normal.dist(), shape=length), sd[1], observed=y)
+        pm.Normal(
+            "y",
+            pm.AR("state", [rho], sigma=sd[0], init_dist=pm.Normal.dist(), shape=length),
+            sd[1],
+            observed=y,
+        )
 
     def log_f(h):  # Kalman filter
         rho, (q, r), mean, variance = np.tanh(h[0]), np.exp(2 * h[1:]), 0.0, 1.0
@@ -119,20 +138,28 @@ def latent_ar(length=1000, seed=9):
 def varying_slopes(groups=300, seed=10):
     """Correlated intercepts and slopes, not centred."""
     rng, design = np.random.default_rng(seed), np.c_[np.ones(6), np.linspace(-1, 2, 6)]
-    y = rng.multivariate_normal([1, 0.5], [[1, 0.2], [0.2, 0.3]], groups) @ design.T + 0.8 * rng.normal(size=(groups, 6))
+    y = rng.multivariate_normal([1, 0.5], [[1, 0.2], [0.2, 0.3]], groups) @ design.T + 0.8 * rng.normal(
+        size=(groups, 6)
+    )
     with pm.Model() as model:
         mean, sd, rho = pm.Normal("mean", shape=2), pm.LogNormal("sd", shape=3), pm.Uniform("rho", -1, 1)
         z = pm.Normal("z", shape=(groups, 2))
         slope = mean[1] + sd[1] * (rho * z[:, 0] + pm.math.sqrt(1 - rho**2) * z[:, 1])
-        pm.Normal("y", (mean[0] + sd[0] * z[:, 0])[:, None] + slope[:, None] * design[:, 1], sd[2], observed=y)
+        pm.Normal(
+            "y", (mean[0] + sd[0] * z[:, 0])[:, None] + slope[:, None] * design[:, 1], sd[2], observed=y
+        )
     centre = y.mean(axis=0)
     scatter = (y - centre).T @ (y - centre)
 
     def log_f(h):
         (a, b, noise), rho = np.exp(h[:3]), np.tanh(h[3])
         within = design @ [[a * a, rho * a * b], [rho * a * b, b * b]] @ design.T + noise**2 * np.eye(6)
-        spread = (groups - 1) * np.linalg.slogdet(2 * np.pi * within)[1] + np.trace(np.linalg.solve(within, scatter))
-        level = stats.multivariate_normal.logpdf(centre, cov=within / groups + design @ design.T) - 3 * np.log(groups)
+        spread = (groups - 1) * np.linalg.slogdet(2 * np.pi * within)[1] + np.trace(
+            np.linalg.solve(within, scatter)
+        )
+        level = stats.multivariate_normal.logpdf(
+            centre, cov=within / groups + design @ design.T
+        ) - 3 * np.log(groups)
         return level - spread / 2 + stats.norm.logpdf(h[:3]).sum() + np.log((1 - rho**2) / 2)
 
     return model, log_integral(log_f, [0, -0.6, -0.2, 0.4], 6)
@@ -151,8 +178,14 @@ def long_regression(rows=1_000_000, p=5, seed=11):
     shape, scale = 3 + rows / 2, 2 + (y @ y - mean @ precision @ mean) / 2
     exact = special.gammaln(shape) - special.gammaln(3) + 3 * np.log(2) - shape * np.log(scale)
     variance = scale / rng.standard_gamma(shape, 4000)
-    beta = mean + np.sqrt(variance)[:, None] * rng.multivariate_normal(np.zeros(p), np.linalg.inv(precision), 4000)
-    return model, exact - (rows * np.log(2 * np.pi) + np.linalg.slogdet(precision)[1]) / 2, dict(beta=beta, variance=variance)
+    beta = mean + np.sqrt(variance)[:, None] * rng.multivariate_normal(
+        np.zeros(p), np.linalg.inv(precision), 4000
+    )
+    return (
+        model,
+        exact - (rows * np.log(2 * np.pi) + np.linalg.slogdet(precision)[1]) / 2,
+        dict(beta=beta, variance=variance),
+    )
 
 
 HARD = {

@@ -1,6 +1,6 @@
 """Errors against reported errors, over many fresh fits.
 
-    python -m tests.studies.calibration [fits] [problem ...]
+python -m tests.studies.calibration [fits] [problem ...]
 """
 
 import sys

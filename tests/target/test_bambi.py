@@ -10,7 +10,9 @@ from tests.reference.problems import log_integral
 
 RNG = np.random.default_rng(0)
 GROUP, X = np.repeat(range(6), 5), RNG.normal(5, 1, 30)
-DATA = pd.DataFrame({"x": X, "g": GROUP.astype(str), "y": 0.5 * X + RNG.normal(size=6)[GROUP] + RNG.normal(size=30)})
+DATA = pd.DataFrame(
+    {"x": X, "g": GROUP.astype(str), "y": 0.5 * X + RNG.normal(size=6)[GROUP] + RNG.normal(size=30)}
+)
 FIT = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False, "inference_method": "nutpie"}
 
 
@@ -28,7 +30,9 @@ def test_group_effects_and_centred_intercept():
 
     def log_f(h):
         covariance = fixed + np.exp(2 * h[0]) * (GROUP[:, None] == GROUP) + np.exp(2 * h[1]) * np.eye(30)
-        return stats.multivariate_normal.logpdf(DATA["y"], cov=covariance) + stats.norm.logpdf(h, 0, 0.3).sum()
+        return (
+            stats.multivariate_normal.logpdf(DATA["y"], cov=covariance) + stats.norm.logpdf(h, 0, 0.3).sum()
+        )
 
     before = idata.posterior["Intercept"].values.copy()
     assert_right(evidence(model, idata), log_integral(log_f, [0.0, 0.0]))
@@ -42,7 +46,9 @@ def test_default_priors_are_warned_of():
     model = bmb.Model("y ~ x", data, family="bernoulli")
     idata = model.fit(**FIT)
     terms = model.backend.distributional_components["p"].component.terms
-    centres, scales = np.array([[np.ravel(terms[n].prior.args[k])[0] for n in ("Intercept", "x")] for k in ("mu", "sigma")])
+    centres, scales = np.array(
+        [[np.ravel(terms[n].prior.args[k])[0] for n in ("Intercept", "x")] for k in ("mu", "sigma")]
+    )
 
     def log_f(b):
         eta = (2 * data["y"].to_numpy() - 1) * (b[0] + b[1] * (X - X.mean()))

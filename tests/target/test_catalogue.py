@@ -43,7 +43,9 @@ EXAMPLES = {
     "DirichletMultinomial": dict(n=4, a=[2.0, 3]),
     "DiscreteUniform": dict(lower=-2, upper=5),
     "DiscreteWeibull": dict(q=0.7, beta=1.3),
-    "EulerMaruyama": dict(dt=0.5, sde_fn=lambda x, a: (-a * x, 1.0), sde_pars=(0.4,), init_dist=normal, steps=1),
+    "EulerMaruyama": dict(
+        dt=0.5, sde_fn=lambda x, a: (-a * x, 1.0), sde_pars=(0.4,), init_dist=normal, steps=1
+    ),
     "ExGaussian": dict(mu=0, sigma=1, nu=2),
     "Exponential": dict(lam=2),
     "GARCH11": dict(omega=0.5, alpha_1=0.2, beta_1=0.3, initial_vol=1.0, steps=1),
@@ -72,10 +74,14 @@ EXAMPLES = {
     "Mixture": dict(w=[0.3, 0.7], comp_dists=lambda: [normal(), pm.StudentT.dist(nu=4)]),
     "Moyal": dict(mu=0, sigma=2),
     "Multinomial": dict(n=4, p=[0.3, 0.7]),
-    "MvGaussianRandomWalk": dict(mu=[0.0], cov=np.eye(1), init_dist=lambda: pm.MvNormal.dist([0], np.eye(1)), steps=1),
+    "MvGaussianRandomWalk": dict(
+        mu=[0.0], cov=np.eye(1), init_dist=lambda: pm.MvNormal.dist([0], np.eye(1)), steps=1
+    ),
     "MvNormal": dict(mu=[0, 1], cov=COV),
     "MvStudentT": dict(nu=5, mu=[0, 1], scale=COV),
-    "MvStudentTRandomWalk": dict(nu=5, mu=[0.0], scale=np.eye(1), init_dist=lambda: pm.MvNormal.dist([0], np.eye(1)), steps=1),
+    "MvStudentTRandomWalk": dict(
+        nu=5, mu=[0.0], scale=np.eye(1), init_dist=lambda: pm.MvNormal.dist([0], np.eye(1)), steps=1
+    ),
     "NegativeBinomial": dict(mu=3, alpha=2),
     "Normal": dict(mu=1, sigma=2),
     "NormalMixture": dict(w=[0.3, 0.7], mu=[-1, 2], sigma=[1, 0.5]),
@@ -113,7 +119,14 @@ WITH_ATOMS = {
 }
 REFUSED = {"Flat": "improper", "HalfFlat": "improper"}
 TESTED_ELSEWHERE = {"CustomDist", "Simulator", "WishartBartlett"}
-NOT_DISTRIBUTIONS = {"Continuous", "Discrete", "Distribution", "SymbolicRandomVariable", "DensityDist", "Lognormal"}
+NOT_DISTRIBUTIONS = {
+    "Continuous",
+    "Discrete",
+    "Distribution",
+    "SymbolicRandomVariable",
+    "DensityDist",
+    "Lognormal",
+}
 
 
 def build(name, arguments, **extra):
@@ -158,7 +171,9 @@ def test_mass_is_one_as_prior_and_as_likelihood(name):
     if name == "PolyaGamma":  # its series is only meant for moderate values
         points, log_weights = points[np.abs(points[:, 0]) < 6], log_weights[np.abs(points[:, 0]) < 6]
     with np.errstate(all="ignore"):
-        logp = space.density(np.zeros((2, space.dim)), gradient=False).logp(points) - sum(prior.known_masses().values())
+        logp = space.density(np.zeros((2, space.dim)), gradient=False).logp(points) - sum(
+            prior.known_masses().values()
+        )
     assert special.logsumexp(logp + log_weights) == pytest.approx(0, abs=1e-3)
 
     # Observing a value must give that same normalised density, without the Jacobian.

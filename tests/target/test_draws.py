@@ -86,7 +86,9 @@ def test_bad_draws(fitted, change, message):
         evidence(fitted[0], edited(fitted[1], change))
 
 
-@pytest.mark.parametrize(("name", "value", "reported"), [("seen", Y + 0.01, "(y|seen)"), ("scale", [1.0, 2.1], "scale")])
+@pytest.mark.parametrize(
+    ("name", "value", "reported"), [("seen", Y + 0.01, "(y|seen)"), ("scale", [1.0, 2.1], "scale")]
+)
 def test_changed_data(fitted, name, value, reported):
     model = build()
     pm.set_data({name: value}, model=model)
@@ -119,7 +121,9 @@ def test_mean_field_draws():
     X, y = np.array([[1, 1.0], [1, 0.8], [1, 1.1]]), np.array([1.0, 0, 2])
     model, _, _ = linear_gaussian(X, y)
     precision = X.T @ X + np.eye(2)
-    draws = np.random.default_rng(0).normal(np.linalg.solve(precision, X.T @ y), np.diag(precision) ** -0.5, (2000, 2))
+    draws = np.random.default_rng(0).normal(
+        np.linalg.solve(precision, X.T @ y), np.diag(precision) ** -0.5, (2000, 2)
+    )
     with pytest.warns(pe.MismatchWarning, match="variational"):
         assert not evidence(model, as_fit(1, beta=draws)).reliable
 

@@ -17,18 +17,29 @@ def separated(prior_means=(0, 0), seed=0):
     """Exact draws of (means, first weight) in one labelling, and that mode's log evidence."""
     rng, precision = np.random.default_rng(seed), 10 + 1 / 25
     means = (np.array([LOW.sum(), HIGH.sum()]) + np.array(prior_means) / 25) / precision
-    parts = [stats.multivariate_normal.logpdf(y - m, cov=np.eye(10) + 25) for y, m in zip((LOW, HIGH), prior_means, strict=True)]
-    return rng.normal(means, precision**-0.5, (4000, 2)), rng.beta(11, 11, 4000), sum(parts) + special.betaln(11, 11)
+    parts = [
+        stats.multivariate_normal.logpdf(y - m, cov=np.eye(10) + 25)
+        for y, m in zip((LOW, HIGH), prior_means, strict=True)
+    ]
+    return (
+        rng.normal(means, precision**-0.5, (4000, 2)),
+        rng.beta(11, 11, 4000),
+        sum(parts) + special.betaln(11, 11),
+    )
 
 
 def vector_model(prior_means=0):
     with pm.Model() as model:
-        pm.NormalMixture("y", pm.Dirichlet("w", np.ones(2)), pm.Normal("mu", prior_means, 5, shape=2), 1, observed=Y)
+        pm.NormalMixture(
+            "y", pm.Dirichlet("w", np.ones(2)), pm.Normal("mu", prior_means, 5, shape=2), 1, observed=Y
+        )
     return model
 
 
 @pytest.mark.parametrize("method", ["bridge", "importance", "harmonic"])
-@pytest.mark.parametrize("swapped", [slice(0), slice(1000), slice(None, None, 3)], ids=["none", "a chain", "mixing"])
+@pytest.mark.parametrize(
+    "swapped", [slice(0), slice(1000), slice(None, None, 3)], ids=["none", "a chain", "mixing"]
+)
 def test_whole_evidence_whichever_modes_were_visited(swapped, method):
     mu, w, one_mode = separated()
     w = np.c_[w, 1 - w]
@@ -75,7 +86,9 @@ def two_modes():
         pm.NormalMixture("x", [0.3, 0.7], [-20, 5], [1, 0.3])
         pm.Normal("y", observed=0.5)
     rng = np.random.default_rng(0)
-    return model, as_fit(x=np.where(rng.random(4000) < 0.3, rng.normal(-20, 1, 4000), rng.normal(5, 0.3, 4000)))
+    return model, as_fit(
+        x=np.where(rng.random(4000) < 0.3, rng.normal(-20, 1, 4000), rng.normal(5, 0.3, 4000))
+    )
 
 
 def test_mixture_proposal_for_modes_that_the_chains_move_between(two_modes):
@@ -86,7 +99,9 @@ def test_mixture_proposal_for_modes_that_the_chains_move_between(two_modes):
 
 def test_chain_stuck_apart_is_named(two_modes):
     def stick(posterior):
-        posterior["x"].values[:] = np.random.default_rng(0).normal([[5], [5], [-20], [5]], [[0.3], [0.3], [1], [0.3]], (4, 1000))
+        posterior["x"].values[:] = np.random.default_rng(0).normal(
+            [[5], [5], [-20], [5]], [[0.3], [0.3], [1], [0.3]], (4, 1000)
+        )
         return posterior
 
     with pytest.warns(pe.UnreliableEvidenceWarning) as caught:

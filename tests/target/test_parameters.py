@@ -36,7 +36,9 @@ def class_labels():
     y = np.array([-2.1, -1.4, 0.2, 1.8, 2.4, 3.0, -0.6, 1.1])
     pm.Normal("y", pm.Normal("mu", 0, 2, shape=2)[pm.Bernoulli("label", 0.5, shape=8)], 1, observed=y)
     labellings = np.array(list(itertools.product([0, 1], repeat=8)))
-    return special.logsumexp([normal_marginal(y, np.eye(8) + 4 * (z[:, None] == z)) for z in labellings]) - 8 * np.log(2)
+    return special.logsumexp(
+        [normal_marginal(y, np.eye(8) + 4 * (z[:, None] == z)) for z in labellings]
+    ) - 8 * np.log(2)
 
 
 @kind
@@ -50,7 +52,9 @@ def unknown_total():
     pm.Binomial("y", pm.Poisson("n", 30), pm.Beta("p", 4, 4), observed=[14, 17, 12])
     n = np.arange(17, 120)
     choose = np.log(special.comb(n[:, None], [14, 17, 12])).sum(axis=1)
-    return special.logsumexp(stats.poisson.logpmf(n, 30) + choose + special.betaln(47, 3 * n - 39) - special.betaln(4, 4))
+    return special.logsumexp(
+        stats.poisson.logpmf(n, 30) + choose + special.betaln(47, 3 * n - 39) - special.betaln(4, 4)
+    )
 
 
 @kind
@@ -127,7 +131,9 @@ def kernel(length):
 def marginal_gp():
     gp = pm.gp.Marginal(cov_func=pm.gp.cov.ExpQuad(1, pm.LogNormal("length", 0, 0.5)))
     gp.marginal_likelihood("y", np.arange(5.0)[:, None], Y, sigma=0.5, jitter=0)
-    return log_quad(lambda s: stats.lognorm.pdf(s, 0.5) * np.exp(normal_marginal(Y, kernel(s) + np.eye(5) / 4)), 0, 20)
+    return log_quad(
+        lambda s: stats.lognorm.pdf(s, 0.5) * np.exp(normal_marginal(Y, kernel(s) + np.eye(5) / 4)), 0, 20
+    )
 
 
 @kind

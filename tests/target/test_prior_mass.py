@@ -82,7 +82,9 @@ def test_sd_dist_that_is_half_negative():
     roots *= np.abs(rng.normal(size=(4000, 3, 1))) / np.linalg.norm(roots, axis=2, keepdims=True)
     result = evidence(model, as_fit(x=roots[:, *np.tril_indices(3)]))
     assert_right(result, DATUM)
-    assert -sum(result.corrections.values()) == pytest.approx(-3 * np.log(2) + (0 if PYMC_6 else 1.23), abs=0.02)
+    assert -sum(result.corrections.values()) == pytest.approx(
+        -3 * np.log(2) + (0 if PYMC_6 else 1.23), abs=0.02
+    )
 
 
 def test_ordered_with_a_hyperparameter():
@@ -193,7 +195,10 @@ class TestPotentials:
             pm.Potential("order", pt.switch(x[0] < x[1], 0, -np.inf))
             pm.Normal("y", observed=0.5)
         draws = np.random.default_rng(0).normal([0, 1], size=(6000, 2))
-        assert_right(evidence(model, as_fit(x=draws[draws[:, 0] < draws[:, 1]][:4000]), prior_potentials="order"), DATUM)
+        assert_right(
+            evidence(model, as_fit(x=draws[draws[:, 0] < draws[:, 1]][:4000]), prior_potentials="order"),
+            DATUM,
+        )
 
 
 class TestImproper:
