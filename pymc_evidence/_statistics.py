@@ -1,7 +1,5 @@
 """Means and errors of autocorrelated series."""
 
-from itertools import pairwise
-
 import arviz as az
 import numpy as np
 from scipy import fft

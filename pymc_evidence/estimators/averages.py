@@ -35,7 +35,7 @@ def check_against(estimate: Estimate, reference: Estimate, remedy: str) -> None:
     elif gap > 4 * np.hypot(estimate.mcse, reference.mcse) + 1e-4:
         estimate.warnings.append(
             OverlapWarning(
-                f"Bridge sampling on the same draws differs by {gap:.2g}, more than the errors allow, so this "
-                f"average has missed a region that matters. {remedy}"
+                f"Bridge sampling on the same draws differs by {gap:.2g}, more than the errors allow, so "
+                f"this average has missed a region that matters. {remedy}"
             )
         )

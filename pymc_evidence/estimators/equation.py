@@ -52,8 +52,8 @@ class Bridge:
             found.warnings.append(
                 OverlapWarning(
                     f"Poor overlap between the two samples: {self.overlap:.3g} effective draws in common "
-                    f"(at least {MIN_OVERLAP:.0f} are needed) and a standard error of {found.mcse:.2g} (at most "
-                    f"{MAX_MCSE} can be trusted). The estimate may be off by much more. {remedy}"
+                    f"(at least {MIN_OVERLAP:.0f} are needed) and a standard error of {found.mcse:.2g} (at "
+                    f"most {MAX_MCSE} can be trusted). The estimate may be off by much more. {remedy}"
                 )
             )
         return found
@@ -100,7 +100,11 @@ def _size(at_draws: Array) -> float:
     finite = at_draws[np.isfinite(at_draws)]
     if not finite.size:
         return 1.0
-    return min(at_draws.size, effective_size(at_draws.clip(*np.quantile(finite, [0.005, 0.995]))))
+    low, high = np.quantile(finite, [0.005, 0.995])
+    # With an exact proposal, all that varies is rounding, which steps from fold to fold.
+    return (
+        at_draws.size if high - low < 1e-5 else min(at_draws.size, effective_size(at_draws.clip(low, high)))
+    )
 
 
 def _log_terms(at_draws: Array, at_proposals: Array, shift: float) -> tuple[Array, Array]:

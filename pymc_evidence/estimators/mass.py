@@ -18,15 +18,16 @@ from pymc_evidence.proposals.selection import cross_fit
 _CHAINS = 4
 _WALKERS = 256
 _KEPT_MOVES = 24
-_MAX_NUMBERS = 4e7
+_MAX_WORK = 1.5e9  # in the rough nanoseconds of `Density.cost`
 
 
-def mass_by_weights(draw: Callable[[int], Array], dim: int, target: float) -> Estimate:
+def mass_by_weights(draw: Callable[[int], Array], dim: int, cost: float, target: float) -> Estimate:
     """Average log weights of draws from the normalised part of the prior."""
-    size, limit = int(np.clip(BLOCK / dim, 256, 65_536)), np.clip(_MAX_NUMBERS / dim, 4096, 2**20)
+    limit = np.clip(_MAX_WORK / (cost + 1), 4096, 2**20)
+    size = int(np.clip(BLOCK / dim, 256, limit / 16))
     weights = np.empty(0)
     while True:
-        weights = np.concatenate([weights, *(draw(size) for _ in range(max(1, len(weights) // size)))])
+        weights = np.concatenate([weights, *(draw(size) for _ in range(max(4, len(weights) // size)))])
         mcse = float(relative_terms(weights).std() / np.sqrt(len(weights)))
         hopeless = not mcse * np.sqrt(len(weights) / limit) < 10 * target
         if mcse <= target or len(weights) >= limit or hopeless:

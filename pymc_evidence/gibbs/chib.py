@@ -82,7 +82,7 @@ def chib(
         _, block, terms = max(series, key=lambda entry: entry[0])
         check_weights(estimate, terms, f"terms in the ordinate of block {block.name!r}", REMEDY)
         estimate.trace = make_trace(
-            terms - log_mean_exp(terms), None, -sum(running_mean(t) for _, _, t in series)
+            terms - log_mean_exp(terms), None, -np.sum([running_mean(t) for _, _, t in series], axis=0)
         )
     return estimate
 
@@ -100,7 +100,8 @@ def _over_draws(
     def run(job: tuple[slice, np.random.Generator]) -> Array:
         return _ordinate(engine, 0, values, engine.with_latent(take(draws, job[0]), job[1]))
 
-    jobs, terms = list(zip(pieces, rng.spawn(len(pieces)), strict=True)), []
+    jobs = list(zip(pieces, rng.spawn(len(pieces)), strict=True))
+    terms: list[Array] = []
     for group in chunks(len(jobs), 16):
         terms += thread_map(run, jobs[group]) if engine.vectorized else map(run, jobs[group])
         report("Averaging the ordinate", group.stop / len(jobs))

@@ -35,7 +35,7 @@ class Engine:
     """Conditionals that have been matched to a model's free variables."""
 
     def __init__(self, conditionals: Conditionals, shapes: dict[str, tuple[int, ...]]) -> None:
-        self.blocks, self.shapes = list(conditionals.blocks), shapes
+        self.conditionals, self.blocks, self.shapes = conditionals, list(conditionals.blocks), shapes
         self.vectorized, self._draw_latent = conditionals.vectorized, conditionals.draw_latent
         self.has_latent = self._draw_latent is not None
         names = [name for block in self.blocks for name in block_names(block)]
@@ -76,8 +76,8 @@ class Engine:
             if drawn[name].shape != (count, *self.shapes[name]):
                 if drawn[name].size != count * np.prod(self.shapes[name]):
                     raise ValueError(
-                        f"`draw` of block {block.name!r} returned shape {drawn[name].shape[1:]} for {name!r}, "
-                        f"whose shape in the model is {self.shapes[name]}."
+                        f"`draw` of block {block.name!r} returned shape {drawn[name].shape[1:]} for "
+                        f"{name!r}, whose shape in the model is {self.shapes[name]}."
                     )
                 drawn[name] = drawn[name].reshape(count, *self.shapes[name])
         return drawn

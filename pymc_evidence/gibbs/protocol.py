@@ -1,6 +1,6 @@
 """How a model exposes closed-form full conditionals."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -65,8 +65,10 @@ class Conditionals:
     vectorized: bool = False
 
     def __post_init__(self) -> None:
-        if isinstance(self.blocks, Block) or not all(isinstance(block, Block) for block in self.blocks):
+        blocks = tuple(self.blocks) if isinstance(self.blocks, Iterable) else (None,)
+        if not all(isinstance(block, Block) for block in blocks):
             raise TypeError("`blocks` must be a list of `pymc_evidence.Block`.")
+        object.__setattr__(self, "blocks", blocks)
 
     def attach(self, model: Any) -> None:
         """Store these conditionals on a model, so that they need not be passed each time.
@@ -91,8 +93,9 @@ def conditionals_for(model: Any, given: Any) -> Conditionals:
     found = attached(model) if given is None else given
     if found is None:
         raise ValueError(
-            'This model has no full conditionals. Use `pm.sample()` with method="bridge", which needs none, or '
-            "describe them with `pymc_evidence.Conditionals` and pass `conditionals=` (see docs/conditionals.md)."
+            'This model has no full conditionals. Use `pm.sample()` with method="bridge", which needs '
+            "none, or describe them with `pymc_evidence.Conditionals` and pass `conditionals=` (see "
+            "docs/conditionals.md)."
         )
     if not isinstance(found, Conditionals):
         raise TypeError(f"`conditionals` must be a `pymc_evidence.Conditionals`, not {type(found).__name__}.")

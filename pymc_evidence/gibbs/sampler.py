@@ -101,7 +101,7 @@ def _require_finite(engine: Engine, states: States) -> None:
 def _sweep(engine: Engine, states: States, rng: np.random.Generator, checked: bool = False) -> States:
     states = engine.with_latent(states, rng)
     for block in engine.blocks:
-        states = engine.update([block], states, rng)
+        states = states | engine.draw(block, states, rng)
         if checked:
             _require_finite(engine, states)
     return states

@@ -1,14 +1,19 @@
 """Check conditionals against the model's own logp, block by block."""
 
+import weakref
+
 import numpy as np
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.traversal import graph_inputs
 
 from pymc_evidence._arrays import Array, Density, Sample
 from pymc_evidence._warnings import MismatchWarning
 from pymc_evidence.estimators.bridge import TwoSamples
 from pymc_evidence.estimators.equation import solve
 from pymc_evidence.gibbs.engine import Engine, States, block_names, repeat, size, take
-from pymc_evidence.gibbs.protocol import Block
+from pymc_evidence.gibbs.protocol import Block, Conditionals
 from pymc_evidence.proposals.selection import cross_fit
+from pymc_evidence.target import graphs
 from pymc_evidence.target.space import Space
 
 _PAIRS = 4
@@ -25,11 +30,18 @@ def constrained_logp(space: Space, states: States) -> Array:
 
 def verify(engine: Engine, space: Space, states: States, rng: np.random.Generator) -> None:
     """Raise an error that names the first wrong block. `states` are typical values of the variables."""
+    rng = rng.spawn(1)[0]  # so that the caller's draws are the same whether or not the checks run
+    passed: list[weakref.ref[Conditionals]] = graphs.cached(space.model, "verified", list)
+    if any(earlier() is engine.conditionals for earlier in passed):
+        return
     states = take(states, np.linspace(0, size(states) - 1, _PAIRS).astype(int))
     for block in engine.blocks:
         full = engine.with_latent(states, rng)
         _check_shape(engine, space, block, full, rng)
         _check_constant_and_draws(engine, space, block, take(full, [-1]), rng)
+    # A model that holds shared data can change without a sign, so it is checked every time.
+    if not any(isinstance(v, SharedVariable) for v in graph_inputs(graphs.logp_graph(space.model).outputs)):
+        passed.append(weakref.ref(engine.conditionals))
 
 
 def _wrong(block: Block, problem: str) -> ValueError:

@@ -64,20 +64,6 @@ def _probit_logit(eta: Any) -> Any:
     return sign * (pt.log1p(-tail) - pt.log(tail) + beyond)
 
 
-def positive_normal(mean: Array, rng: np.random.Generator) -> Array:
-    """Draw from N(mean, 1) truncated to positive values."""
-    draws = rng.standard_normal(mean.shape)
-    draws += mean
-    # Most plain draws are positive already, and cost a third of inverting the distribution function.
-    (again,) = (draws.ravel() <= 0).nonzero()
-    centre, share = mean.take(again), 1 - rng.random(len(again))
-    noise = special.ndtri(share * special.ndtr(centre))
-    if centre.min(initial=0) < -30:  # the plain distribution function is about to underflow
-        noise = special.ndtri_exp(np.log(share) + special.log_ndtr(centre))
-    draws.put(again, np.maximum(centre - noise, 0.0))
-    return draws
-
-
 class _AlbertChib:
     def __init__(self, matrix: Array, events: Array, g: float) -> None:
         # With X = Q L^-1 for orthonormal Q, L L' is (X'X)^-1 and X'X is never formed.
@@ -89,6 +75,8 @@ class _AlbertChib:
         self._signs = 2.0 * events - 1
         self._signed = np.ascontiguousarray((matrix * self._signs[:, None]).T)
         self._g, self._shrinkage = g, g / (g + 1)
+        self._to_mean = self._shrinkage * self._orthonormal @ self.root.T
+        self._to_noise = self._shrinkage**0.5 * self.root.T
 
     def describe(self) -> Conditionals:
         estimate = self._mode(prior_precision=0.0)
@@ -116,11 +104,17 @@ class _AlbertChib:
         return None
 
     def _draw_latent(self, state: State, rng: np.random.Generator) -> State:
-        return {"z": self._signs * positive_normal(state["beta"] @ self._signed, rng)}
+        # Numba is slow to import, and only Gibbs sampling needs it.
+        from pymc_evidence.models.truncated import positive_normal
+
+        z = positive_normal(state["beta"].dot(self._signed), rng)
+        z *= self._signs
+        return {"z": z}
 
     def _draw(self, state: State, rng: np.random.Generator) -> Array:
-        centre = self._shrinkage * (state["z"] @ self._orthonormal)
-        return (centre + self._shrinkage**0.5 * rng.standard_normal(centre.shape)) @ self.root.T
+        beta = state["z"].dot(self._to_mean)
+        beta += rng.standard_normal(beta.shape).dot(self._to_noise)
+        return beta
 
     def _logpdf(self, value: Array, state: State) -> Array:
         gap = value @ self._inverse_root.T - self._shrinkage * (state["z"] @ self._orthonormal)

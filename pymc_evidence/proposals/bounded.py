@@ -38,8 +38,8 @@ class Hull:
         dim = x.shape[1]
         if dim > MAX_HULL_DIM:
             raise ValueError(
-                f"A convex hull is practical for at most {MAX_HULL_DIM} parameters, and this model has {dim}. "
-                "Leave `proposal` out to use the default bounded density."
+                f"A convex hull is practical for at most {MAX_HULL_DIM} parameters, and this model has "
+                f"{dim}. Leave `proposal` out to use the default bounded density."
             )
         best = x[np.argsort(-logp)[: max(int(share * len(x)), 2 * dim + 2)]]
         self._centre, self._scale = best.mean(axis=0), best.std(axis=0)

@@ -22,9 +22,9 @@ def _strength(log_bf: float) -> str:
     return next(label for limit, label in _SCALE if abs(log_bf) < limit or limit == math.inf)
 
 
-def _exponential(log_value: float) -> str:
+def _exponential(log_value: float, digits: int) -> str:
     if abs(log_value) < 700 or not math.isfinite(log_value):
-        return f"{math.exp(log_value):#.4g}".rstrip(".")
+        return f"{math.exp(log_value):#.{max(4, digits)}g}".rstrip(".")
     exponent, rest = divmod(log_value / math.log(10), 1)
     return f"{10**rest:.3f}e{exponent:+.0f}"
 
@@ -87,7 +87,8 @@ class BayesFactor(Printed):
         return lines
 
     def __str__(self) -> str:
-        digits, factor = decimals(self.mcse), _exponential(self.log_bf)
+        digits = decimals(self.mcse)
+        factor = _exponential(self.log_bf, digits)
         error = "no Monte Carlo error is known" if math.isnan(self.mcse) else f"MCSE {self.mcse:.{digits}f}"
         if 0 < self.mcse < 0.2 and abs(self.log_bf) < 700:
             factor += f" (MCSE {self.bf * self.mcse:.2g})"
@@ -114,9 +115,9 @@ def check_comparable(results: Sequence[tuple[str, Any]], check_data: bool) -> No
     for name, result in results[1:]:
         if result.improper != results[0][1].improper:
             raise ValueError(
-                f"{results[0][0]} and {name} have different improper priors ({dict(results[0][1].improper)} against "
-                f"{dict(result.improper)}), so their Bayes factor is arbitrary. Give the variables that they do "
-                "not share proper priors."
+                f"{results[0][0]} and {name} have different improper priors ({dict(results[0][1].improper)} "
+                f"against {dict(result.improper)}), so their Bayes factor is arbitrary. Give the variables "
+                "that they do not share proper priors."
             )
     known = [(name, result.fingerprint) for name, result in results if result.fingerprint]
     for name, fingerprint in known[1:] if check_data else []:
@@ -124,9 +125,9 @@ def check_comparable(results: Sequence[tuple[str, Any]], check_data: bool) -> No
             first, second = known[0][1].partition(":")[0], fingerprint.partition(":")[0]
             how = "other values" if first == second else f"{first} against {second} observed values"
             raise ValueError(
-                f"{known[0][0]} and {name} were fitted to different data ({how}), so their evidences cannot be "
-                "compared. Fit both to the same observations on the same scale. If you have allowed for the "
-                "difference yourself, with a Jacobian say, pass check_data=False."
+                f"{known[0][0]} and {name} were fitted to different data ({how}), so their evidences cannot "
+                "be compared. Fit both to the same observations on the same scale. If you have allowed for "
+                "the difference yourself, with a Jacobian say, pass check_data=False."
             )
 
 

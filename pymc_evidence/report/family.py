@@ -133,7 +133,8 @@ def _join(name: str, parts: list[xr.DataArray], draws: int, terms: list[str]) ->
     """Put the models' draws of one variable in their slots, over the union of their labels."""
     if len({frozenset(part.dims) for part in parts}) > 1:
         raise ValueError(
-            f"The variable {name!r} has different dimensions in different models. Give it one set, or two names."
+            f"The variable {name!r} has different dimensions in different models. Give it one set, or two "
+            "names."
         )
     labels = {
         dim: list(dict.fromkeys(label for part in parts for label in part.get_index(dim)))

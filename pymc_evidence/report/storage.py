@@ -32,7 +32,8 @@ def read_record(idata: Any) -> dict[str, Any]:
     group = get_group(idata, GROUP)
     if group is None:
         raise ValueError(
-            "`idata` has no evidence group. Run `pm.compute_evidence(model, idata, extend_inferencedata=True)` first."
+            "`idata` has no evidence group. Run `pm.compute_evidence(model, idata, "
+            "extend_inferencedata=True)` first."
         )
     version = group.attrs.get("format_version")
     if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
@@ -46,5 +47,6 @@ def read_record(idata: Any) -> dict[str, Any]:
         return {**details, **scalars, "reliable": bool(group["reliable"]), "method": method}
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(
-            f"The evidence group is damaged or was not written by pymc-evidence ({error!r}). Compute it again."
+            f"The evidence group is damaged or was not written by pymc-evidence ({error!r}). Compute it "
+            "again."
         ) from error

@@ -84,7 +84,7 @@ def unreliable_warnings(results: Mapping[Any, Evidence]) -> list[EvidenceWarning
     reasons = " ".join(results[names[0]].warnings)
     return [
         UnreliableEvidenceWarning(
-            f"The evidence of {names[:10]}{' and others' * (len(names) > 10)} is unreliable, which puts the whole "
-            f"comparison in doubt. For {names[0]!r}: {reasons}"
+            f"The evidence of {names[:10]}{' and others' * (len(names) > 10)} is unreliable, which puts the "
+            f"whole comparison in doubt. For {names[0]!r}: {reasons}"
         )
     ]

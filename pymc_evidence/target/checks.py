@@ -44,8 +44,9 @@ def check_stored_logp(
         return []
     return [
         MismatchWarning(
-            f"The log density stored with the draws differs from this model's, by about {spread:.2g} from draw to "
-            "draw. A prior, the likelihood or the data have changed since sampling. Sample this model again."
+            f"The log density stored with the draws differs from this model's, by about {spread:.2g} from "
+            "draw to draw. A prior, the likelihood or the data have changed since sampling. Sample this "
+            "model again."
         )
     ]
 
@@ -72,7 +73,7 @@ def check_chains(
     watched = np.unique([*density.hyper[:32], *np.argsort(-r_hat[1:])[:8]]).astype(int)
     # A label that seldom changes mixes slowly by nature, and carries little of the variance.
     watched = np.setdiff1d(watched, density.discrete)
-    sizes = effective_sizes(sample.by_chain(sample.x[:, watched])) if len(watched) else []
+    sizes = effective_sizes(sample.by_chain(sample.x[:, watched])) if len(watched) else np.zeros(0)
     ess = float(min([effective_size(sample.by_chain(sample.logp)), *sizes]))
     found: list[EvidenceWarning] = []
     if r_hat[worst] > MAX_R_HAT:
@@ -84,15 +85,16 @@ def check_chains(
         who = f"The chains disagree, {who} most" if sample.chains > 1 else f"The halves of {who} disagree"
         found.append(
             ConvergenceWarning(
-                f"{who}: R-hat is {r_hat[worst]:.3g} for {where} (limit {MAX_R_HAT}). A chain is stuck or in a "
-                "mode of its own. Sample again with more tuning or better initial values, or reparameterise."
+                f"{who}: R-hat is {r_hat[worst]:.3g} for {where} (limit {MAX_R_HAT}). A chain is stuck or "
+                "in a mode of its own. Sample again with more tuning or better initial values, or "
+                "reparameterise."
             )
         )
     elif ess < MIN_ESS:
         found.append(
             ConvergenceWarning(
-                f"The chains hold only about {ess:.0f} effective draws (at least {MIN_ESS:.0f} are needed), too "
-                "few to estimate an error. Run longer chains."
+                f"The chains hold only about {ess:.0f} effective draws (at least {MIN_ESS:.0f} are needed), "
+                "too few to estimate an error. Run longer chains."
             )
         )
     return {"r_hat": float(r_hat[worst]), "ess": ess}, found
@@ -104,8 +106,9 @@ def check_divergences(divergent: Array | None) -> list[EvidenceWarning]:
         return []
     return [
         ConvergenceWarning(
-            f"{divergent.sum():.0f} of {len(divergent)} transitions diverged, so the draws probably miss a part "
-            "of the posterior and the estimate leaves it out. Reparameterise, or raise `target_accept`."
+            f"{divergent.sum():.0f} of {len(divergent)} transitions diverged, so the draws probably miss a "
+            "part of the posterior and the estimate leaves it out. Reparameterise, or raise "
+            "`target_accept`."
         )
     ]
 
@@ -138,10 +141,10 @@ def check_gradients(density: Density, sample: Sample, labels: Labels) -> list[Ev
         if scores[column] > limit and _is_smooth(density, sample, column):
             return [
                 MismatchWarning(
-                    f"The draws of {labels()[column]!r} do not follow this model's posterior: the gradient of the "
-                    f"log density at them is {scores[column]:.0f} standard errors from what true draws give. They "
-                    "may come from another prior or other data, from the prior, or from a variational fit. "
-                    "Sample this model again with MCMC."
+                    f"The draws of {labels()[column]!r} do not follow this model's posterior: the gradient "
+                    f"of the log density at them is {scores[column]:.0f} standard errors from what true "
+                    "draws give. They may come from another prior or other data, from the prior, or from a "
+                    "variational fit. Sample this model again with MCMC."
                 )
             ]
     return []

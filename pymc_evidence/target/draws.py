@@ -27,8 +27,9 @@ def posterior_group(idata: Any) -> xr.Dataset:
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     if chains * draws < MIN_DRAWS or draws < MIN_DRAWS_PER_CHAIN:
         raise ValueError(
-            f"Too few draws: {chains} chains of {draws}. At least {MIN_DRAWS} in all and {MIN_DRAWS_PER_CHAIN} "
-            "a chain are needed, and a few thousand are better. Sample again with more `draws`."
+            f"Too few draws: {chains} chains of {draws}. At least {MIN_DRAWS} in all and "
+            f"{MIN_DRAWS_PER_CHAIN} a chain are needed, and a few thousand are better. Sample again with "
+            "more `draws`."
         )
     return posterior
 
@@ -64,8 +65,8 @@ def _values(posterior: xr.Dataset, model: Any, variable: Variable) -> Array:
         )
     if not np.isfinite(values).all():
         raise ValueError(
-            f"The draws of {name!r} hold {np.size(values) - np.isfinite(values).sum()} NaN or infinite values. "
-            "Drop the chains or draws that hold them, or sample again."
+            f"The draws of {name!r} hold {np.size(values) - np.isfinite(values).sum()} NaN or infinite "
+            "values. Drop the chains or draws that hold them, or sample again."
         )
     if variable.discrete and (values != np.round(values)).any():
         raise ValueError(
@@ -95,8 +96,8 @@ def unconstrain_draws(space: Space, values: dict[str, Array]) -> tuple[Array, Ar
     for v in space.variables:
         if outside := int((~np.isfinite(x[:, v.place])).any(axis=1).sum()):
             raise ValueError(
-                f"{outside} draws of {v.name!r} lie outside its support, so they do not come from this model. "
-                "Pass the fit of this model, with the priors that it was sampled under."
+                f"{outside} draws of {v.name!r} lie outside its support, so they do not come from this "
+                "model. Pass the fit of this model, with the priors that it was sampled under."
             )
     return x, rounded
 

@@ -37,8 +37,8 @@ def match_coordinates(first: Space, second: Space, mapping: Mapping[str, str]) -
         if not (set(by_label) <= set(targets) or set(targets) <= set(by_label)):
             if len(sources) != len(targets):
                 raise ValueError(
-                    f"`mapping` pairs {old!r} with {new!r}, but their sizes and labels differ. Map their entries one "
-                    f"by one, as in {{{sources[0]!r}: {targets[0]!r}}}."
+                    f"`mapping` pairs {old!r} with {new!r}, but their sizes and labels differ. Map their "
+                    f"entries one by one, as in {{{sources[0]!r}: {targets[0]!r}}}."
                 )
             by_label = targets
         renamed.update(zip(sources, by_label, strict=True))
@@ -50,9 +50,9 @@ def match_coordinates(first: Space, second: Space, mapping: Mapping[str, str]) -
     swapped = not set(keys) <= set(right)
     if swapped and not set(right) <= set(keys):
         raise ValueError(
-            f"The models are not nested: only model0 has {_few(sorted(set(keys) - set(right)))}, and only model1 has "
-            f"{_few(sorted(set(right) - set(keys)))}. If some are the same parameter, pair them in `mapping`. "
-            "Otherwise use `compute_evidence` on each, and `bayes_factor`."
+            f"The models are not nested: only model0 has {_few(sorted(set(keys) - set(right)))}, and only "
+            f"model1 has {_few(sorted(set(right) - set(keys)))}. If some are the same parameter, pair them "
+            "in `mapping`. Otherwise use `compute_evidence` on each, and `bayes_factor`."
         )
     places = {label: i for i, label in enumerate(keys if swapped else right)}
     shared = np.array([places[label] for label in (right if swapped else keys)], int)

@@ -17,7 +17,7 @@ from pymc_evidence.target.space import Space
 from pymc_evidence.target.symmetry import Search, Symmetry, fold
 
 _MAX_LOST_SHARE = 0.2
-_LIGHT_DRAWS = 2500
+_LIGHT_DRAWS = 1200
 
 
 def unwrap(model: Any, idata: Any = None) -> Any:
@@ -88,7 +88,8 @@ def read_posterior(
     """
     group = model_posterior(source, idata)
     if light:
-        step = min(group.sizes["chain"] * group.sizes["draw"] // _LIGHT_DRAWS, group.sizes["draw"] // 100)
+        wanted = max(_LIGHT_DRAWS, 100 * space.dim)
+        step = min(group.sizes["chain"] * group.sizes["draw"] // wanted, group.sizes["draw"] // 100)
         group = group.isel(draw=slice(None, None, max(1, step)))
     check_same_data(space.model, idata)
     values = draws.read_values(space, group)
@@ -102,7 +103,8 @@ def read_posterior(
     warnings, notes = checks.check_stored_logp(idata, group, density, x, ~rounded), []
 
     search = Search(space, density, x, values, clear)
-    symmetries, folded = search.symmetries(), []
+    symmetries = search.symmetries()
+    folded: list[Symmetry] = []
     if symmetries:
         values, folded = fold(symmetries, space.constrain(x), rng)
         x = draws.unconstrain_draws(space, values)[0]
@@ -169,8 +171,8 @@ def _set_lost_aside(sample: Sample, rounded: Array) -> int:
     lost = rounded | ~np.isfinite(sample.logp)
     if (lost & ~rounded).mean() > 0.01:
         raise ValueError(
-            f"The model gives {(lost & ~rounded).sum()} of the {len(lost)} draws a density of zero or NaN, so they "
-            "do not come from it. Check `model.point_logps()`, and pass the fit of this model."
+            f"The model gives {(lost & ~rounded).sum()} of the {len(lost)} draws a density of zero or NaN, "
+            "so they do not come from it. Check `model.point_logps()`, and pass the fit of this model."
         )
     if lost.any():
         good = np.flatnonzero(~lost)

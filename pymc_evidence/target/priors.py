@@ -100,8 +100,9 @@ class Prior:
                 term = catalogue.icar_scale_term(rv, shape[-1]) if kind == "ICARRV" else pt.constant(0.0)
                 if catalogue.depends_on(term, named) or catalogue.lkj_scales(rv) is not None:
                     raise ValueError(
-                        f"PyMC leaves a term out of the likelihood of {rv.name!r} that is not a known constant. "
-                        "Fix an observed ICAR's sigma, and give an observed LKJCholeskyCov a positive `sd_dist`."
+                        f"PyMC leaves a term out of the likelihood of {rv.name!r} that is not a known "
+                        "constant. Fix an observed ICAR's sigma, and give an observed LKJCholeskyCov a "
+                        "positive `sd_dist`."
                     )
                 masses[rv.name] += float(current_values([term])[0])
         return {name: mass for name, mass in masses.items() if mass}
@@ -111,15 +112,15 @@ class Prior:
         notes = []
         if trusted := [p.name for p in self.model.potentials if p not in self.potentials]:
             notes.append(
-                f"Potentials {trusted} count as likelihood and are taken as normalised. If they belong to the "
-                "prior, name them in `prior_potentials`."
+                f"Potentials {trusted} count as likelihood and are taken as normalised. If they belong to "
+                "the prior, name them in `prior_potentials`."
             )
         if custom := [rv.name for rv in self.model.observed_RVs if catalogue.has_own_logp(rv)]:
             notes.append(f"The custom likelihood of {custom} is taken as normalised.")
         if self.improper:
             notes.append(
-                f"Improper priors on {[rv.name for rv in self.improper]}: the value means something only in a "
-                "Bayes factor against a model that shares them."
+                f"Improper priors on {[rv.name for rv in self.improper]}: the value means something only in "
+                "a Bayes factor against a model that shares them."
             )
         return notes
 
@@ -128,22 +129,23 @@ class Prior:
         return [v.name for v in variables if v.rv in self._undrawable or v.rv in self.improper]
 
     def sampler(
-        self, variables: Sequence[Variable], rng: np.random.Generator
-    ) -> Callable[[int], list[Array]]:
-        """Return a function that draws log weights and then the variables, parents before children."""
+        self, variables: Sequence[Variable], rng: np.random.Generator, values: bool = True
+    ) -> tuple[Callable[[int], list[Array]], float]:
+        """Return a function that draws log weights, then the variables if `values`; and its cost a point."""
         rvs = [v.rv for v in variables]
         terms = [*(cut for rv in rvs for cut in self._cuts[rv]), *self._factors(rvs)]
         weight = pt.add(pt.constant(0.0, dtype="float64"), *terms)
         observed = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
-        outputs = replace_rvs_by_values([weight, *rvs], rvs_to_values=observed)
+        outputs = replace_rvs_by_values([weight, *(rvs if values else [])], rvs_to_values=observed)
         function = BatchFunction(graphs.make_graph([], outputs), rng=rng)
         offset = sum(self._constants.get(rv, 0.0) for rv in rvs)
 
         def draw(count: int) -> list[Array]:
-            weights, *values = function(rows=count)
-            return [np.where(np.isnan(weights), -np.inf, weights + offset), *values]
+            weights, *drawn = function(rows=count)
+            return [np.where(np.isnan(weights), -np.inf, weights + offset), *drawn]
 
-        return draw
+        draw(2)
+        return draw, function.cost
 
     def _factors(self, rvs: list[Any]) -> list[Any]:
         scale_terms = [term for rv, term in self._scale_terms.items() if rv not in rvs]

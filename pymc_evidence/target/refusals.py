@@ -23,8 +23,9 @@ def refuse_random_logp(model: Any) -> None:
             )
         if "SimulatorRV" in kinds:
             raise ValueError(
-                f"{variable.name!r} is a Simulator, which has no likelihood to integrate. Write its likelihood "
-                "as a distribution, or use the approximate evidence that `pm.sample_smc` reports."
+                f"{variable.name!r} is a Simulator, which has no likelihood to integrate. Write its "
+                "likelihood as a distribution, or use the approximate evidence that `pm.sample_smc` "
+                "reports."
             )
 
 
@@ -39,13 +40,14 @@ def improper_variables(model: Any, allowed: Sequence[str]) -> list[Any]:
     names = [rv.name for rv in found]
     if unknown := [name for name in allowed if name not in names]:
         raise ValueError(
-            f"`allow_improper` names {unknown}, but the variables with improper priors are {names}. Remove the others."
+            f"`allow_improper` names {unknown}, but the variables with improper priors are {names}. Remove "
+            "the others."
         )
     if refused := [name for name in names if name not in allowed]:
         raise ValueError(
-            f"The prior of {', '.join(map(repr, refused))} is improper (Flat or HalfFlat), so the evidence is "
-            "defined only up to an arbitrary constant. Give it a proper prior. If it is a nuisance parameter "
-            f"that all the compared models share, pass allow_improper={names}."
+            f"The prior of {', '.join(map(repr, refused))} is improper (Flat or HalfFlat), so the evidence "
+            "is defined only up to an arbitrary constant. Give it a proper prior. If it is a nuisance "
+            f"parameter that all the compared models share, pass allow_improper={names}."
         )
     return found
 
@@ -67,8 +69,8 @@ def refuse_unknown_measures(space: Space) -> None:
         kinds = {own, *(catalogue.kind(part) for part in catalogue.components(v.rv, model.basic_RVs))}
         if not v.discrete and kinds & catalogue.ATOMS:
             raise ValueError(
-                f"{v.name!r} is continuous but puts mass on single points (Censored, Hurdle or DiracDelta), which "
-                "PyMC's samplers cannot visit. Write it as a Deterministic of ordinary variables."
+                f"{v.name!r} is continuous but puts mass on single points (Censored, Hurdle or DiracDelta), "
+                "which PyMC's samplers cannot visit. Write it as a Deterministic of ordinary variables."
             )
         if not v.discrete and v.transform is None and kinds & catalogue.CONSTRAINED:
             raise ValueError(

@@ -147,9 +147,9 @@ class Search:
                 return [
                     ConvergenceWarning(
                         f"The posterior has another mode, which no chain visited: {what} {move.names} gives "
-                        f"points with about {np.exp(min(np.median(change), 50)):.2g} times the density of the draws. "
-                        "The estimate leaves it out. Make the components' priors identical, or identify the "
-                        "model with an ordered transform or a sign constraint."
+                        f"points with about {np.exp(min(np.median(change), 50)):.2g} times the density of "
+                        "the draws. The estimate leaves it out. Make the components' priors identical, or "
+                        "identify the model with an ordered transform or a sign constraint."
                     )
                 ]
         return []

@@ -124,7 +124,8 @@ def method_settings(method: str, options: dict[str, Any]) -> Settings:
             raise TypeError(f"`compute_evidence` has no option `{name}`.")
         if one_of("method", method, METHODS) not in users:
             raise ValueError(
-                f"method={method!r} cannot use `{name}`, which is for {users}. Remove it, or change the method."
+                f"method={method!r} cannot use `{name}`, which is for {users}. Remove it, or change the "
+                "method."
             )
     if "proposal_draws" in given and given.keys() & {"target_mcse", "max_evaluations"}:
         raise ValueError(

@@ -110,7 +110,8 @@ def fit_subsets(
         raise ValueError(f"`prior_inclusion` must lie between 0 and 1, not {prior_inclusion!r}.")
     if len(set(terms)) != len(terms) or not 1 <= len(terms) <= _MAX_TERMS:
         raise ValueError(
-            f"`terms` must be 1 to {_MAX_TERMS} different names. For more, pass chosen subsets to `fit_models`."
+            f"`terms` must be 1 to {_MAX_TERMS} different names. For more, pass chosen subsets to "
+            "`fit_models`."
         )
     subsets = {
         " + ".join(s) or "(none)": s for size in range(len(terms) + 1) for s in combinations(terms, size)

@@ -79,8 +79,8 @@ def _failed(error: BaseException) -> Outcome:
 def _run_pickled(job: bytes) -> Outcome:
     # Models and lambdas need cloudpickle, which the standard process pool does not use.
     with GRAPH_LOCK:
-        arguments = cloudpickle.loads(job)
-    return _run(*arguments, threads=False)
+        build, sample, options, seed = cloudpickle.loads(job)
+    return _run(build, sample, options, seed, threads=False)
 
 
 def run_jobs(

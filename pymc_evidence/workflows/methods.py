@@ -50,7 +50,8 @@ class Settings:
 def _proposal(problem: Problem, choice: Any, names: list[str]) -> CrossFit:
     if not (choice is None or isinstance(choice, str) or is_frozen(choice)):
         raise TypeError(
-            f"`proposal` must be a name or a frozen distribution with `rvs` and `logpdf`, not {type(choice).__name__}."
+            "`proposal` must be a name or a frozen distribution with `rvs` and `logpdf`, not "
+            f"{type(choice).__name__}."
         )
     name = "custom" if is_frozen(choice) else one_of("proposal", choice or "auto", names)
     posterior = problem.posterior()
@@ -125,9 +126,10 @@ def _prior(problem: Problem, settings: Settings) -> Estimate:
     _require_separable_prior(problem, 'method="prior"')
     if stuck := prior.undrawable(space.variables):
         raise ValueError(
-            f'method="prior" cannot draw from the prior of {stuck} as its logp defines it. Use method="bridge".'
+            f'method="prior" cannot draw from the prior of {stuck} as its logp defines it. Use '
+            'method="bridge".'
         )
-    sampler = prior.sampler(space.variables, problem.rng)
+    sampler, cost = prior.sampler(space.variables, problem.rng)
 
     def points(count: int) -> tuple[Array, Array]:
         weights, *values = sampler(count)
@@ -143,9 +145,7 @@ def _prior(problem: Problem, settings: Settings) -> Estimate:
         weights, x = points(count)
         return likelihood.logp(x), weights
 
-    return crude_monte_carlo(
-        draw, space.dim, likelihood.cost + 50 * space.dim, settings.effort, problem.report
-    )
+    return crude_monte_carlo(draw, space.dim, likelihood.cost + cost, settings.effort, problem.report)
 
 
 def _laplace(problem: Problem, settings: Settings) -> Estimate:
@@ -172,7 +172,7 @@ def _chib(problem: Problem, settings: Settings) -> Estimate:
     samples = TwoSamples(
         posterior.density, posterior.sample, cross_fit(posterior.density, posterior.sample, family, rng), rng
     )
-    bridge = samples.extend(2048)
+    bridge = samples.extend(len(posterior.sample.x))
     if bridge.trusted:
         check_against(
             estimate, _unfolded(problem, samples.estimate(bridge)), f"Check the conditionals. {chib.REMEDY}"

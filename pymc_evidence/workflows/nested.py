@@ -66,8 +66,9 @@ def nested_bayes_factor(
     idata0, idata1 : xarray.DataTree or arviz.InferenceData
         Their fits.
     method : {"optimal", "fixed", "one_sample", "importance"}, default "optimal"
-        The iterated optimal bridge, after aligning the shared parameters; Marin and Robert's bridge between the two ML Gaussians; an
-        average over the larger model's draws; or one importance sample for both models.
+        The iterated optimal bridge, after aligning the shared parameters; Marin and Robert's bridge
+        between the two ML Gaussians; an average over the larger model's draws; or one importance
+        sample for both models.
     mapping : dict, optional
         From names in `model0` to names in `model1`, of whole variables or of entries such as
         ``"beta[glu]"``. What it leaves out is matched by name.

@@ -156,8 +156,8 @@ class Problem:
         columns = np.concatenate([v.indices for v in variables])
         self.report("Normalising the prior", 0.0)
         if not self.prior.undrawable(variables):
-            draw = self.prior.sampler(variables, self.rng)
-            first = mass_by_weights(lambda count: draw(count)[0], len(columns), _MASS_TARGET)
+            draw, cost = self.prior.sampler(variables, self.rng, values=False)
+            first = mass_by_weights(lambda count: draw(count)[0], len(columns), cost, _MASS_TARGET)
             if not first.warnings and (first.mcse < 5 * _MASS_TARGET or any(v.discrete for v in variables)):
                 return first
         start = self.posterior().model_points()[:, columns]
@@ -169,9 +169,9 @@ class Problem:
         logs = np.repeat([v.transform is not None for v in variables], [len(v.indices) for v in variables])
         if not settled or (np.quantile(np.abs(draws[:, logs]), 0.9, axis=0) > _RUNAWAY).any():
             raise ValueError(
-                f"The prior of {self.prior.causes} cannot be normalised: its mass is infinite, or too diffuse to "
-                "estimate. Give it lighter tails, or write it as a normalised distribution. For an ICAR, keep "
-                "sigma=1 and multiply the field by the scale."
+                f"The prior of {self.prior.causes} cannot be normalised: its mass is infinite, or too "
+                "diffuse to estimate. Give it lighter tails, or write it as a normalised distribution. For "
+                "an ICAR, keep sigma=1 and multiply the field by the scale."
             )
         second = mass_by_bridge(density, draws, self.rng)
         return (

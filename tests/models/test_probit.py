@@ -7,7 +7,7 @@ from scipy import special, stats
 import pymc_evidence as pe
 from pymc_evidence.gibbs.protocol import attached
 from pymc_evidence.models.inputs import read_binary
-from pymc_evidence.models.probit import positive_normal
+from pymc_evidence.models.truncated import positive_normal
 from tests.helpers import PIMA_LOG_EVIDENCE, assert_right, evidence
 
 DATA = pe.load_pima()
@@ -36,10 +36,20 @@ def test_logp_and_gradient_far_in_the_tails():
         assert gradient[0] == pytest.approx(ratio @ (signs * x) - beta / variance, rel=1e-6)
 
 
-@pytest.mark.parametrize("mean", [-40, -8, 0, 2, 40])
+@pytest.mark.parametrize("mean", [-40, -8, -2.5, -2.499, -1.3, 0, 2, 3.7, 40])
 def test_truncated_normal(mean):
-    draws = positive_normal(np.full((4, 5000), float(mean)), np.random.default_rng(0)).ravel()
-    assert stats.kstest(draws, stats.truncnorm(-mean, np.inf, mean).cdf).pvalue > 0.001
+    draws = positive_normal(np.full((4, 50_000), float(mean)), np.random.default_rng(0)).ravel()
+    shares = np.exp(special.log_ndtr(mean - draws) - special.log_ndtr(mean))
+    assert stats.kstest(shares, "uniform").pvalue > 0.001
+    # The outermost strips are drawn differently, and are too small for that test to see.
+    tails = np.array([1e-4, 5e-4, 2e-3])
+    counts = np.histogram(shares, [0, *tails, *(1 - tails[::-1]), 1])[0]
+    assert stats.chisquare(counts, len(draws) * np.diff([0, *tails, *(1 - tails[::-1]), 1])).pvalue > 0.001
+
+
+def test_truncated_normal_ends_whatever_the_mean():
+    draws = positive_normal(np.array([np.nan, -np.inf, np.inf]), np.random.default_rng(0))
+    np.testing.assert_equal(draws, [np.nan, 0, np.inf])
 
 
 def test_papers_maximum_likelihood_table():
