@@ -73,6 +73,24 @@ def compile_options(backend: str | None, compile_kwargs: dict[str, Any] | None) 
     return {**(compile_kwargs or {}), "mode": modes[backend.lower()]}
 
 
+def finish_stabilising(graph: Any) -> None:
+    """Rewrite log1p(-sigmoid(x)) and its like, which PyTensor 2 overlooks once -x has become -1 * x."""
+    if not ARVIZ_1:
+        from pytensor.graph import rewrite_graph
+        from pytensor.graph.rewriting.basic import in2out
+        from pytensor.tensor.rewriting.math import local_mul_specialize
+
+        in2out(local_mul_specialize).rewrite(graph)
+        rewrite_graph(graph, include=("stabilize",))
+
+
+def xtensor_ops() -> Any:
+    """Return the conversions for `pymc.dims`. PyTensor 2 warns on this import, so it waits until needed."""
+    from pytensor.xtensor import basic
+
+    return basic
+
+
 def reading_op(op: Any) -> Any:
     """Return the indexing Op that reads the entries which an increment Op writes."""
     from pytensor.tensor import subtensor

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor.xtensor.rewriting
+import pytensor
 from pymc import Model, pytensorf
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import FunctionGraph, clone_replace, rewrite_graph
@@ -14,6 +14,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_evidence._arrays import Array
+from pymc_evidence._compat import finish_stabilising
 from pymc_evidence._parallel import chunks, thread_map
 from pymc_evidence.evaluation.program import NeedsCompilingError, Program
 
@@ -34,6 +35,8 @@ def simplify(outputs: Sequence[Any], stages: Sequence[str] = ("canonicalize", "s
         if stages:
             graph.attach_feature(ShapeFeature())
             rewrite_graph(graph, include=tuple(stages), exclude=("local_view_op",))
+        if "stabilize" in stages:
+            finish_stabilising(graph)
         return list(graph.outputs)
 
 

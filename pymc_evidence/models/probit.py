@@ -11,6 +11,7 @@ from pymc_evidence._arguments import positive_number
 from pymc_evidence._arrays import Array
 from pymc_evidence.gibbs.protocol import Block, Conditionals, State
 from pymc_evidence.models.inputs import read_binary, read_predictors
+from pymc_evidence.models.link import probit_response
 
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
@@ -43,25 +44,13 @@ def probit_model(X: Any, y: Any, g: float | None = None, *, positive: Any = None
     conditionals = _AlbertChib(matrix, events, g) if names else None
     with pm.Model(coords={"coefficient": names} if names else None, model=None) as model:
         if conditionals is None:
-            pm.Bernoulli("y", 0.5, observed=events)
+            pm.Bernoulli("y", np.array(0.5), observed=events)
         else:
             root = np.sqrt(g) * conditionals.root
             beta = pm.MvNormal("beta", np.zeros(len(names)), chol=root, dims="coefficient")
-            pm.Bernoulli("y", logit_p=_probit_logit(pt.dot(matrix, beta)), observed=events)
+            probit_response("y", pt.dot(matrix, beta), events)
     (Conditionals([]) if conditionals is None else conditionals.describe()).attach(model)
     return model
-
-
-def _probit_logit(eta: Any) -> Any:
-    """Return logit(Phi(eta)), finite and smooth however far out eta lies."""
-    sign = pt.switch(eta < 0, -1.0, 1.0)
-    size = sign * eta
-    near = pt.minimum(size, 30.0)
-    far = size - near + 30.0
-    tail = 0.5 * pt.erfc(near / np.sqrt(2))
-    # Beyond 30 the tail's log goes on as its asymptotic series, to within 1e-7.
-    beyond = 0.5 * (far * far - 900.0) + pt.log(far / 30.0) + (1 / (far * far + 2.5) - 1 / 902.5)
-    return sign * (pt.log1p(-tail) - pt.log(tail) + beyond)
 
 
 class _AlbertChib:

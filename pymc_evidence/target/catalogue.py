@@ -68,7 +68,8 @@ def has_own_logp(rv: Any) -> bool:
     bases = {cls.__name__ for cls in type(op).__mro__}
     if "CustomSymbolicDistRV" in bases:
         return not op.inline_logprob
-    return "CustomDistRV" in bases or not type(op).__module__.startswith(("pymc.", "pytensor."))
+    known = type(op).__module__.startswith(("pymc.", "pytensor.", "pymc_evidence."))
+    return "CustomDistRV" in bases or not known
 
 
 @dataclass(frozen=True)

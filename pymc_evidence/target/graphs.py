@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import graph_replace
-from pytensor.xtensor.basic import tensor_from_xtensor, xtensor_from_tensor
 
+from pymc_evidence._compat import xtensor_ops
 from pymc_evidence.evaluation.function import GRAPH_LOCK, Graph, simplify
 
 Built = TypeVar("Built")
@@ -33,14 +33,14 @@ def cached(model: Any, key: Any, build: Callable[[], Built]) -> Built:
 
 def as_tensor(variable: Any) -> Any:
     """Strip the names from the axes of a `pymc.dims` variable."""
-    return tensor_from_xtensor(variable) if hasattr(variable.type, "dims") else variable
+    return xtensor_ops().tensor_from_xtensor(variable) if hasattr(variable.type, "dims") else variable
 
 
 def make_graph(inputs: Sequence[Any], outputs: Sequence[Any], stabilise: bool = False) -> Graph:
     """Return a copy of a graph with plain tensors as its inputs and outputs."""
     plain = [pt.TensorType(v.type.dtype, v.type.shape)(v.name) for v in inputs]
     replacements = {
-        old: xtensor_from_tensor(new, dims=old.type.dims) if hasattr(old.type, "dims") else new
+        old: xtensor_ops().xtensor_from_tensor(new, dims=old.type.dims) if hasattr(old.type, "dims") else new
         for old, new in zip(inputs, plain, strict=True)
     }
     outputs = graph_replace([as_tensor(v) for v in outputs], replacements, strict=False)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pytensor.tensor.random.basic import BernoulliRV
 
 from pymc_evidence._arrays import Array, Density
 from pymc_evidence._parallel import array_work
@@ -79,11 +80,8 @@ def maximum_likelihood(model: Any, idata: Any = None) -> MaximumLikelihood:
 def _fit(space: Space, likelihood: Density, x: Array, binary: bool = True) -> tuple[Array, Array]:
     mode, covariance = find_mode(likelihood, x.mean(axis=0), x.std(axis=0) + 1e-12, "likelihood")
     model = space.model
-    if (
-        binary
-        and not model.potentials
-        and all(catalogue.kind(rv) == "BernoulliRV" for rv in model.observed_RVs)
-    ):
+    responses = [catalogue.core(rv).owner.op for rv in model.observed_RVs]
+    if binary and not model.potentials and all(isinstance(op, BernoulliRV) for op in responses):
 
         def build() -> Any:
             terms = graphs.logp_terms(model)[len(model.free_RVs) :]

@@ -8,7 +8,7 @@ import pymc_evidence as pe
 from pymc_evidence.gibbs.protocol import attached
 from pymc_evidence.models.inputs import read_binary
 from pymc_evidence.models.truncated import positive_normal
-from tests.helpers import PIMA_LOG_EVIDENCE, assert_right, evidence
+from tests.helpers import PIMA_LOG_EVIDENCE, as_fit, assert_right, evidence
 
 DATA = pe.load_pima()
 X, Y = DATA[["glu", "bp", "ped"]], DATA["type"]
@@ -34,6 +34,14 @@ def test_logp_and_gradient_far_in_the_tails():
         )
         ratio = np.sqrt(2 / np.pi) / special.erfcx(-eta / np.sqrt(2))
         assert gradient[0] == pytest.approx(ratio @ (signs * x) - beta / variance, rel=1e-6)
+
+
+def test_predictions_have_the_probit_chances():
+    x = np.array([1.0, 0.5, -2.0])
+    model = pe.probit_model(x, x > 0)
+    idata = as_fit(beta=np.full((4000, 1), 0.7))
+    drawn = pm.sample_posterior_predictive(idata, model, **QUIET).posterior_predictive["y"]
+    np.testing.assert_allclose(drawn.mean(("chain", "draw")), special.ndtr(0.7 * x), atol=4 * 0.5 / 4000**0.5)
 
 
 @pytest.mark.parametrize("mean", [-40, -8, -2.5, -2.499, -1.3, 0, 2, 3.7, 40])

@@ -10,10 +10,11 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 
 import pymc_evidence as pe
 from pymc_evidence._compat import get_group, set_group
-from tests.helpers import as_fit, assert_right, evidence, poisson_gamma
+from tests.helpers import PYMC_6, as_fit, assert_right, evidence, poisson_gamma
 
 STORED = Path(__file__).parent / "stored"
 
@@ -31,8 +32,13 @@ def test_round_trip(tmp_path, form, method):
     model, idata, _ = poisson_gamma(count=200)
     evidence(model, idata, "importance", extend_inferencedata=True)
     result, path = evidence(model, idata, method, extend_inferencedata=True), str(tmp_path / "fit")
-    getattr(idata, f"to_{form}")(path)
-    assert pe.Evidence.from_inferencedata(getattr(az, f"from_{form}")(path)) == result
+    if form == "zarr":  # ArviZ 0.23 leaves Zarr 3 to xarray
+        (idata if PYMC_6 else idata.to_datatree()).to_zarr(path)
+        restored = xr.open_datatree(path, engine="zarr")
+    else:
+        idata.to_netcdf(path)
+        restored = az.from_netcdf(path)
+    assert pe.Evidence.from_inferencedata(restored) == result
 
 
 @pytest.mark.parametrize("name", ["format1_pymc5.nc", "format1_pymc6.nc"])

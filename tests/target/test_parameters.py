@@ -187,6 +187,12 @@ def test_loop_in_the_graph():
     assert_right(evidence(model, normal_mean_draws()), normal_marginal(Y, np.eye(5) + 1))
 
 
+def test_outcome_whose_chance_rounds_to_one():
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.Normal("mu", 60, 1), observed=0)
+    assert_right(evidence(model, as_fit(mu=np.random.default_rng(0).normal(59, 1, 4000))), -59.5)
+
+
 def test_single_precision():
     with pytensor.config.change_flags(floatX="float32"):
         with pm.Model() as model:

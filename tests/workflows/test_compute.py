@@ -22,7 +22,8 @@ from tests.reference.problems import PROBLEMS
 
 def test_import_adds_the_function_but_never_replaces_one():
     assert pm.compute_evidence is pe.compute_evidence
-    code = "import pymc; pymc.compute_evidence = 1; import pymc_evidence; assert pymc.compute_evidence == 1"
+    code = "import pymc, warnings; pymc.compute_evidence = 1; warnings.simplefilter('error', UserWarning)\n"
+    code += "import pymc_evidence; assert pymc.compute_evidence == 1"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
