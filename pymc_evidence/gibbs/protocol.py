@@ -46,8 +46,8 @@ class Conditionals:
     Parameters
     ----------
     blocks : sequence of Block
-        Every free variable of the model belongs to exactly one. Chib's estimator is most precise
-        with the largest block first.
+        Every free variable of the model belongs to exactly one. Without latent variables, Chib's
+        ordinate of the last block is exact, so put the largest last.
     draw_latent : callable, optional
         ``draw_latent(state, rng)`` returns a dict of auxiliary variables that are not in the PyMC
         model, drawn jointly given the free variables.

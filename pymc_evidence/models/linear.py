@@ -84,7 +84,7 @@ class _TwoBlocks:
             "variance": (self._scale + 0.5 * len(self._response) * self._response.var()) / self._shape
         }
         if len(self._mean):
-            blocks.insert(0, Block("beta", self._draw_beta, self._beta_logpdf))
+            blocks.append(Block("beta", self._draw_beta, self._beta_logpdf))
             start["beta"] = self._mean
         return Conditionals(blocks, start=start, vectorized=True)
 

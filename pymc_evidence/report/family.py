@@ -117,12 +117,12 @@ class ModelFamily(Printed):
 
     def __str__(self) -> str:
         shown = self.table[["log_evidence", "mcse", "probability", "warning"]].head(10)
-        lines = [f"{len(self.table)} models scored. The most probable:", shown.round(4).to_string()]
+        lines = [f"{len(self.table)} models scored. The most probable:", shown.round(5).to_string()]
         if self._all_terms():
             lines += [
                 "",
                 "Inclusion:",
-                self.inclusion[["probability", "log_bf", "log_bf_mcse"]].round(4).to_string(),
+                self.inclusion[["probability", "log_bf", "log_bf_mcse"]].round(5).to_string(),
             ]
         return "\n".join(
             lines + paragraphs("Failed", [f"{name!r}: {error}" for name, error in self.failures.items()])
