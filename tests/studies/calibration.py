@@ -3,6 +3,7 @@
 python -m tests.studies.calibration [fits] [problem ...]
 """
 
+import logging
 import sys
 import warnings
 
@@ -13,7 +14,7 @@ import pymc as pm
 
 import pymc_evidence as pe
 from tests.helpers import PIMA_LOG_EVIDENCE, evidence, fit
-from tests.reference.further import HARD, heavy_tailed, normal_sample
+from tests.reference.further import HARD, LARGE, heavy_tailed, normal_sample
 from tests.reference.problems import PROBLEMS
 
 
@@ -33,7 +34,7 @@ ORDINARY = {
 
 def replicate(name, fits):
     """Return the error, the reported error and the verdict for each of some fresh default fits."""
-    model, exact = (ORDINARY | HARD)[name]()
+    model, exact = (PROBLEMS | LARGE | ORDINARY | HARD)[name]()
     compiled, rows = None if name == "metropolis" else nutpie.compile_pymc_model(model), []
     for seed in range(1, fits + 1):
         if compiled is None:
@@ -63,5 +64,11 @@ def describe(runs):
 
 
 if __name__ == "__main__":
+    logging.getLogger("pymc").setLevel(logging.ERROR)
     fits = int(sys.argv[1]) if len(sys.argv) > 1 else 100
-    print(pd.DataFrame({name: describe(replicate(name, fits)) for name in sys.argv[2:] or ORDINARY | HARD}).T)
+    for name in sys.argv[2:] or ORDINARY | HARD:
+        print(
+            name,
+            *(f"{key}={value:.3g}" for key, value in describe(replicate(name, fits)).items()),
+            flush=True,
+        )
