@@ -1,0 +1,89 @@
+"""What the benchmarks share: timing, memory, fresh processes, R, and tables."""
+
+import logging
+import multiprocessing
+import os
+import re
+import shutil
+import subprocess
+import time
+import warnings
+from pathlib import Path
+
+import arviz as az
+import pandas as pd
+import pymc as pm
+
+import pymc_evidence as pe
+
+logging.getLogger("pymc").setLevel(logging.ERROR)
+# Each benchmark reports the verdicts itself.
+warnings.simplefilter("ignore", pe.EvidenceWarning)
+
+
+def timed(function, *args, **kwargs):
+    start = time.perf_counter()
+    return function(*args, **kwargs), time.perf_counter() - start
+
+
+def peak_megabytes():
+    """The most memory that this process has held. Linux only."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def _answer(connection, function, args):
+    os.setsid()  # so that its own children can be stopped with it
+    connection.send(function(*args))
+
+
+def in_fresh_process(function, *args, timeout=None):
+    """Return the result, or None if the process failed or ran out of time."""
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("spawn").Process(target=_answer, args=(theirs, function, args))
+    process.start()
+    theirs.close()
+    try:
+        return ours.recv() if ours.poll(timeout) else None
+    except EOFError:
+        return None
+    finally:
+        process.join(5)
+        if process.is_alive():
+            os.killpg(process.pid, 9)
+            process.join()
+
+
+def nutpie_fit(model, seed):
+    """Return a default 4 x 1,000 fit, and the seconds that it took."""
+    settings = {"chains": 4, "progressbar": False, "compute_convergence_checks": False}
+    return timed(pm.sample, model=model, nuts_sampler="nutpie", random_seed=seed, **settings)
+
+
+def converged(model, idata):
+    scalars = [v.name for v in model.free_RVs if idata.posterior[v.name][0, 0].size <= 3]
+    return all(az.rhat(idata, var_names=[name])[name].max() < 1.1 for name in scalars)
+
+
+def has_r_package(name):
+    command = ["Rscript", "-e", f"library({name})"]
+    found = shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
+    if not found:
+        print(f"SKIPPED: R's {name} is not installed (on Debian, r-cran-{name.lower()}).")
+    return bool(found)
+
+
+def run_r(script, *args, timeout=None):
+    """Return the numbers on the last line that a script prints, or None if it gave none in time."""
+    command = ["Rscript", Path(__file__).parent / script, *map(str, args)]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=timeout)
+    except subprocess.TimeoutExpired:
+        return None
+    if done.returncode:
+        print(f"{script} failed: {done.stderr.strip()[-300:]}")
+        return None
+    return [float(word.replace("NA", "nan")) for word in done.stdout.splitlines()[-1].split()]
+
+
+def show(rows):
+    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.3g}".format, na_rep="-"), flush=True)
