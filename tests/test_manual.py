@@ -1,0 +1,58 @@
+"""The README, the docs and the examples run, and name all that is public."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pymc_evidence as pe
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# What each example has to print.
+EXAMPLES = {
+    "bambi_groups.py": "The data favour clinic effects",
+    "hierarchical.py": "varying effects",
+    "marin_robert.py": "Deviance: 386.73",
+    "pima.py": "B01 = 3.107",
+    "variable_selection.py": "4 models scored",
+}
+
+
+def code(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
+
+
+def run(script, *args, folder):
+    done = subprocess.run([sys.executable, script, *args], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
+def test_code_of_a_page(page, tmp_path):
+    (tmp_path / "page.py").write_text(code(page))
+    assert "NOT RELIABLE" not in run("page.py", folder=tmp_path)
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
+def test_example(script, tmp_path):
+    printed = run(script, *["--quick"] * ("--quick" in script.read_text()), folder=tmp_path)
+    assert EXAMPLES[script.name] in printed
+    assert "NOT RELIABLE" not in printed
+
+
+@pytest.mark.parametrize("name", pe.__all__)
+def test_public_name_is_documented(name):
+    page = "results.md" if name.endswith("Warning") else "api.md"
+    assert re.search(rf"`{name}\b", (ROOT / "docs" / page).read_text())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text()):
+        assert (page.parent / target).exists(), target
