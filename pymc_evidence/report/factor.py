@@ -91,7 +91,10 @@ class BayesFactor(Printed):
         factor = _exponential(self.log_bf, digits)
         error = "no Monte Carlo error is known" if math.isnan(self.mcse) else f"MCSE {self.mcse:.{digits}f}"
         if 0 < self.mcse < 0.2 and abs(self.log_bf) < 700:
-            factor += f" (MCSE {self.bf * self.mcse:.2g})"
+            spread = self.bf * self.mcse
+            factor += (
+                f" (MCSE {spread:.{decimals(spread)}f})" if 1e-5 <= spread < 1 else f" (MCSE {spread:.2g})"
+            )
         lines = [f"Bayes factor of {self.names[0]} against {self.names[1]}: {factor}"]
         lines += [f"Log Bayes factor: {self.log_bf:.{digits}f} ({error})", *self._verdict()]
         lines += paragraphs("Warning", self.warnings)
