@@ -17,7 +17,7 @@ def main():
         results.append(pm.compute_evidence(model, idata, random_seed=1))
     factor = pe.bayes_factor(*results, names=("glu + bp", "glu + bp + ped"))
     print(f"\n{results[1]}\n\n{factor}\n")
-    print(f"B01 = {factor.bf:.4f} (standard error {factor.bf * factor.mcse:.4f})")
+    print(f"B01 = {factor.bf:.4f} (standard error {factor.bf * factor.mcse:.5f})")
 
 
 if __name__ == "__main__":
