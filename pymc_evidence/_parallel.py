@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -55,6 +56,14 @@ def array_work(threads: bool = True) -> Iterator[None]:
         _state.serial = before
 
 
+def keeping_warning_filters() -> warnings.catch_warnings:
+    """Restore the user's warning filters after work on several threads.
+
+    Libraries mute warnings briefly, and two threads that overlap in doing so leave them muted for good.
+    """
+    return warnings.catch_warnings()
+
+
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map over threads, in order. Calls made from inside a worker stay on that worker."""
     items = list(items)
@@ -68,7 +77,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         with np.errstate(all="ignore"):
             return function(item)
 
-    with ThreadPoolExecutor(workers) as pool:
+    with keeping_warning_filters(), ThreadPoolExecutor(workers) as pool:
         return list(pool.map(run, items))
 
 

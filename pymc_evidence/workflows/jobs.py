@@ -11,7 +11,7 @@ import pymc as pm
 
 from pymc_evidence._arguments import RandomSeed, generator, one_of
 from pymc_evidence._compat import get_group
-from pymc_evidence._parallel import array_work
+from pymc_evidence._parallel import array_work, keeping_warning_filters
 from pymc_evidence._progress import progress_bar
 from pymc_evidence._warnings import EvidenceWarning, FailedModelWarning
 from pymc_evidence.evaluation.function import GRAPH_LOCK
@@ -25,6 +25,7 @@ from pymc_evidence.workflows.methods import METHODS
 from pymc_evidence.workflows.problem import is_reliable
 
 Sampler = Callable[[Any, int], Any]
+Job = tuple[Any, Sampler, dict[str, Any], int]
 
 
 @dataclass
@@ -106,6 +107,11 @@ def run_jobs(
     jobs = [
         (build, sample or default_sampler, options, seed) for build, seed in zip(builds, seeds, strict=True)
     ]
+    with keeping_warning_filters():
+        return _run_all(jobs, executor, progressbar)
+
+
+def _run_all(jobs: list[Job], executor: Executor | None, progressbar: bool) -> list[Outcome]:
     futures = [] if executor is None else [_submit(executor, job) for job in jobs]
     outcomes = []
     try:
@@ -120,7 +126,7 @@ def run_jobs(
     return outcomes
 
 
-def _submit(executor: Executor, job: tuple[Any, ...]) -> Any:
+def _submit(executor: Executor, job: Job) -> Any:
     try:
         with GRAPH_LOCK:
             payload = cloudpickle.dumps(job)

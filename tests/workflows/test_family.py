@@ -1,6 +1,8 @@
 """Families of models and prior sensitivity, here and on executors."""
 
 import multiprocessing
+import threading
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -14,6 +16,7 @@ from distributed import Client, LocalCluster
 from scipy import special, stats
 
 import pymc_evidence as pe
+from pymc_evidence._parallel import thread_map
 from tests.helpers import assert_right, evidence, linear_gaussian
 from tests.reference.problems import pima
 
@@ -88,6 +91,37 @@ def test_executors_change_nothing_and_a_failure_loses_nothing(pool):
     assert list(here.table.index) == ["lazy", "built"]
     pd.testing.assert_frame_equal(there.table, here.table, check_exact=True)
     assert there.failures == here.failures
+
+
+# Jobs are pickled, so what they share has to live in the module.
+MEETING = {}
+
+
+def overlap(*_):
+    """Mute warnings for a moment, as PyTensor and ArviZ do, in the order that leaves them muted."""
+    first, (first_in, second_in, first_out) = MEETING["firsts"].pop(), MEETING["events"]
+    assert first or first_in.wait(60)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        (first_in if first else second_in).set()
+        assert (second_in if first else first_out).wait(60)
+    first_out.set()
+
+
+@pytest.mark.parametrize("threads_of", ["the user", "our own"])
+def test_threads_cannot_silence_warnings(threads_of, monkeypatch):
+    MEETING.update(firsts=[False, True], events=[threading.Event() for _ in range(3)])
+    with pm.Model() as model:
+        pm.Normal("y", observed=[1.0])
+    if threads_of == "the user":
+        with ThreadPoolExecutor(2) as executor:
+            family = pe.fit_models({"a": model, "b": model}, sample=overlap, executor=executor, **QUIET)
+        assert not family.failures
+    else:
+        monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1}, raising=False)
+        thread_map(overlap, range(2))
+    with pytest.raises(pe.EvidenceWarning):  # an error, by the suite's own filter
+        warnings.warn("heard", pe.EvidenceWarning, stacklevel=1)
 
 
 def test_models_without_conditionals_are_sampled_by_pymc():
