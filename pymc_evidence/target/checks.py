@@ -85,7 +85,7 @@ def check_chains(
         who = f"The chains disagree, {who} most" if sample.chains > 1 else f"The halves of {who} disagree"
         found.append(
             ConvergenceWarning(
-                f"{who}: R-hat is {r_hat[worst]:.3g} for {where} (limit {MAX_R_HAT}). A chain is stuck or "
+                f"{who}: R-hat is {r_hat[worst]:.3f} for {where} (limit {MAX_R_HAT}). A chain is stuck or "
                 "in a mode of its own. Sample again with more tuning or better initial values, or "
                 "reparameterise."
             )

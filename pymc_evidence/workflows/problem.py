@@ -89,10 +89,9 @@ class Problem:
             self._unreached = _DIVERGENCE_ERROR * known["divergences"] / known["draws"]
         elif found := repair(density, sample, fit, self.rng, self.report):
             posterior.sample, fit, self._unreached = found.sample, found.fit, _REPAIR_ERROR * found.gain
+            # A lower bound: proposal draws had counted a part of that mass before the move.
             known["missed_mass"] = missed = float(-np.expm1(-found.gain))
-            finding = (
-                f"The chains missed about {missed:.1%} of the posterior, in a tail or the neck of a funnel."
-            )
+            finding = f"The chains missed {missed:.1%} or more of the posterior, in a tail or a funnel."
             if not found.settled or missed > _MAX_MISSED:
                 remedy = "More may be missing. Reparameterise the model (not centred, say), and sample again."
                 posterior.warnings.append(ConvergenceWarning(f"{finding} {remedy}"))
