@@ -153,7 +153,9 @@ def test_kind(name):
     with pm.Model() as model, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         exact = KINDS[name]()
-    assert_right(evidence(model, fit(model)), exact)
+    # Each new labelling changes the scale of the means, which NUTS meets with a divergence now and then.
+    settings = {"target_accept": 0.95} if name == "class_labels" else {}
+    assert_right(evidence(model, fit(model, **settings)), exact)
 
 
 @pytest.mark.parametrize("name", ["change_point", "mixture", "mixture_ordered", "circular"])

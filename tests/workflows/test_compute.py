@@ -15,7 +15,16 @@ from scipy import special, stats
 import pymc_evidence as pe
 from pymc_evidence import _progress
 from pymc_evidence._compat import get_group, make_inferencedata
-from tests.helpers import PIMA_LOG_BF, PIMA_LOG_EVIDENCE, as_fit, assert_right, evidence, fit, linear_gaussian
+from tests.helpers import (
+    PIMA_LOG_BF,
+    PIMA_LOG_EVIDENCE,
+    as_fit,
+    assert_right,
+    evidence,
+    fit,
+    linear_gaussian,
+    poisson_gamma,
+)
 from tests.reference.further import funnel
 from tests.reference.problems import PROBLEMS
 
@@ -50,8 +59,17 @@ def test_reference_problems(name, limit):
 
 def test_neck_that_the_chains_missed_is_recovered():
     model, exact = funnel()
-    result = evidence(model, fit(model))
-    assert result.diagnostics["missed_mass"] > 0.005
+    # Exact draws but for the narrowest tenth, with a few divergences at the edge of what was reached.
+    rng, y, grid = np.random.default_rng(0), np.linspace(-1.5, 1.5, 9), np.linspace(-25, 15, 40001)
+    log_f = stats.norm.logpdf(grid, 0, 3) + stats.norm.logpdf(y[:, None], 0, np.sqrt(1 + np.exp(grid))).sum(0)
+    v = np.interp(rng.uniform(0.1, 1, 4000), special.softmax(log_f).cumsum(), grid)
+    shrinkage = special.expit(v)[:, None]
+    groups = {
+        "posterior": as_fit(v=v, x=rng.normal(shrinkage * y, np.sqrt(shrinkage))),
+        "sample_stats": as_fit(diverging=v < np.quantile(v, 0.003)),
+    }
+    result = evidence(model, make_inferencedata({k: get_group(g, "posterior") for k, g in groups.items()}))
+    assert 0.005 < result.diagnostics["missed_mass"] < 0.1
     assert_right(result, exact)
 
 
@@ -140,8 +158,10 @@ def test_stopping_short_of_the_target_says_what_would_help(conjugate):
         result = evidence(*conjugate[:2], proposal=stats.norm(0.9, 3), target_mcse=1e-3, max_evaluations=2000)
     assert result.reliable
     assert result.diagnostics["proposal_draws"] <= 2000
+    # Only a few posterior draws fall under so narrow a proposal, so it is their count that limits the error.
+    few, narrow = poisson_gamma(count=400)[:2], stats.norm(0.9, 0.04)
     with pytest.warns(pe.PrecisionWarning, match="More posterior draws"):
-        evidence(*conjugate[:2], target_mcse=1e-7, max_evaluations=2000)
+        evidence(*few, proposal=narrow, target_mcse=1e-7, max_evaluations=4000)
 
 
 def test_same_seed_same_result_and_nothing_else_changes(conjugate):
