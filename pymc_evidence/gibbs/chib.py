@@ -28,7 +28,7 @@ def central_point(posterior: Posterior) -> States:
         sample.logp, 0.9
     )
     return space.constrain(
-        posterior.circles.close_points(mean if usable else sample.x[[sample.logp.argmax()]])
+        posterior.chart.close_points(mean if usable else sample.x[[sample.logp.argmax()]])
     )
 
 

@@ -11,7 +11,7 @@ from pymc_evidence._compat import is_inferencedata, is_model
 from pymc_evidence._warnings import ConvergenceWarning, EvidenceWarning
 from pymc_evidence.target import bambi, checks, draws
 from pymc_evidence.target.data import check_same_data
-from pymc_evidence.target.geometry import Circles, restrict
+from pymc_evidence.target.geometry import Chart, restrict
 from pymc_evidence.target.relabelling import part_names
 from pymc_evidence.target.space import Space
 from pymc_evidence.target.symmetry import Search, Symmetry, fold
@@ -60,7 +60,7 @@ class Posterior:
     space: Space
     density: Density
     sample: Sample
-    circles: Circles
+    chart: Chart
     symmetries: list[Symmetry]
     log_factor: float
     resolution: float  # the least error that arithmetic and the number of draws allow
@@ -70,7 +70,7 @@ class Posterior:
 
     def model_points(self, rows: Array | slice = slice(None)) -> Array:
         """Return draws in the model's own unconstrained coordinates."""
-        return self.circles.close_points(self.sample.x[rows])
+        return self.chart.close_points(self.sample.x[rows])
 
 
 def read_posterior(
@@ -81,10 +81,12 @@ def read_posterior(
     rng: np.random.Generator,
     report: Report,
     light: bool = False,
+    straight: bool = False,
 ) -> Posterior:
     """Recover the unconstrained draws, evaluate the model at them, and check that they belong to it.
 
     A `light` reading is for a method that needs the draws only for checks. It thins them.
+    A `straight` one is for a method that is free to choose its coordinates.
     """
     group = model_posterior(source, idata)
     if light:
@@ -116,9 +118,9 @@ def read_posterior(
         )
     if folded or rounded.any():
         density = restrict(density, lambda points: _inside(space, folded, bool(rounded.any()), points))
-    circles = Circles(space.variables, x)
-    circles.open_points(x)
-    density = circles.open_density(density)
+    chart = Chart(space.variables, x, straight)
+    chart.open_points(x)
+    density = chart.open_density(density)
 
     sample = Sample.evaluate(density, x, group.sizes["chain"], report=report)
     steps = draws.sampler_statistic(idata, group, "n_steps")
@@ -147,7 +149,7 @@ def read_posterior(
         space=space,
         density=density,
         sample=sample,
-        circles=circles,
+        chart=chart,
         symmetries=symmetries,
         log_factor=sum(symmetry.log_count for symmetry in folded),
         resolution=float(0.02 / len(x) + precision * np.abs(np.median(sample.logp))),

@@ -105,7 +105,7 @@ def ml_moments(problem: Problem) -> tuple[Array, Array]:
     likelihood = likelihood_density(
         problem.space, posterior.model_points(slice(2)), problem.prior.potentials, gradient=True
     )
-    opened = posterior.circles.open_density(likelihood, jacobian=False)
+    opened = posterior.chart.open_density(likelihood, jacobian=False)
     return _fit(problem.space, opened, posterior.sample.x, binary=opened is likelihood)
 
 

@@ -54,7 +54,7 @@ def _proposal(problem: Problem, choice: Any, names: list[str]) -> CrossFit:
             f"{type(choice).__name__}."
         )
     name = "custom" if is_frozen(choice) else one_of("proposal", choice or "auto", names)
-    posterior = problem.posterior()
+    posterior = problem.posterior(straight=name in FAMILIES)
     if name != "auto":
         problem.repair_draws()
     if name in FAMILIES:

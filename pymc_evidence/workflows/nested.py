@@ -152,9 +152,11 @@ def _log_ratio(
         estimate = METHODS["bridge"][0](large, settings) if large.space.dim else exact_log_likelihood(large)
         estimate.value = exact_log_likelihood(small).value - estimate.value
         return estimate
+    # The user's own distributions are over PyMC's coordinates.
+    straight = isinstance(pseudo, str) and not is_frozen(proposal)
+    first, second = small.posterior(straight=straight), large.posterior(straight=straight)
     small.repair_draws()
     large.repair_draws()
-    first, second = small.posterior(), large.posterior()
     if first.sample.lost is not None or second.sample.lost is not None:
         raise ValueError(
             f"Some draws were rounded onto a boundary, which a nested bridge cannot allow for. {REMEDY}"

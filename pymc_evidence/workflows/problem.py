@@ -15,7 +15,7 @@ from pymc_evidence.proposals.selection import CrossFit, cross_fit
 from pymc_evidence.proposals.tails import heavy_tailed
 from pymc_evidence.target import bambi, catalogue
 from pymc_evidence.target.data import fingerprint
-from pymc_evidence.target.geometry import Circles
+from pymc_evidence.target.geometry import Chart
 from pymc_evidence.target.posterior import Posterior, read_posterior, unwrap
 from pymc_evidence.target.priors import Prior
 from pymc_evidence.target.refusals import refuse_random_logp
@@ -66,11 +66,11 @@ class Problem:
         self._posterior: Posterior | None = None
         self._unreached = 0.0
 
-    def posterior(self, light: bool = False) -> Posterior:
-        """Read and check the draws, once."""
+    def posterior(self, light: bool = False, straight: bool = False) -> Posterior:
+        """Read and check the draws, once; the first call decides how."""
         if self._posterior is None:
             arguments = self.source, self.space, self.idata, self.options, self.rng, self.report
-            self._posterior = read_posterior(*arguments, light=light)
+            self._posterior = read_posterior(*arguments, light=light, straight=straight)
         return self._posterior
 
     def repair_draws(self, fit: CrossFit | None = None) -> CrossFit | None:
@@ -161,9 +161,9 @@ class Problem:
                 return first
         start = self.posterior().model_points()[:, columns]
         density = self.prior.uncertain_density(start)
-        circles = Circles(variables, start)
-        circles.open_points(start)
-        density = circles.open_density(density)
+        chart = Chart(variables, start, straight=True)
+        chart.open_points(start)
+        density = chart.open_density(density)
         draws, settled = explore(density, start, self.rng)
         logs = np.repeat([v.transform is not None for v in variables], [len(v.indices) for v in variables])
         if not settled or (np.quantile(np.abs(draws[:, logs]), 0.9, axis=0) > _RUNAWAY).any():
