@@ -153,6 +153,12 @@ def check_gradients(density: Density, sample: Sample, labels: Labels) -> list[Ev
 def _is_smooth(density: Density, sample: Sample, column: int) -> bool:
     """Tell whether the density has no wall or jump along a coordinate, as the identities require."""
     values = sample.x[:, column]
+    # A wall across many coordinates lies within reach of few draws, and a few lines would miss it.
+    for shift in (-0.5, 0.5):
+        nudged = sample.x[:: -(-len(values) // 500)].copy()
+        nudged[:, column] += shift * values.std()
+        if not np.isfinite(density.logp(nudged)).all():
+            return False
     grid = np.linspace(values.min() - 0.5 * values.std(), values.max() + 0.5 * values.std(), 129)
     for row in (0, len(values) // 2, -1):
         line = np.repeat(sample.x[None, row], len(grid), axis=0)

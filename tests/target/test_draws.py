@@ -135,3 +135,13 @@ def test_many_divergences(fitted):
     idata = make_inferencedata({"posterior": get_group(idata, "posterior"), "sample_stats": stats_group})
     with pytest.warns(pe.ConvergenceWarning, match="200 of 4000 transitions diverged"):
         assert not evidence(fitted[0], idata).reliable
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_wall_across_many_coordinates_raises_no_alarm(seed):
+    # The two rows can be swapped, so only one side of an oblique wall is integrated.
+    with pm.Model() as model:
+        pm.Normal("x", shape=(2, 20))
+        pm.Normal("y", observed=0.5)
+    idata = as_fit(x=np.random.default_rng(seed).normal(size=(4000, 2, 20)))
+    assert_right(evidence(model, idata), stats.norm.logpdf(0.5))
