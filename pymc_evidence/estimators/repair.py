@@ -27,6 +27,10 @@ _CHEAP = 3e8
 _AFFORDABLE = 4e9
 # Scales that vary less than this, as a standard deviation of their log, give a sampler no trouble.
 _FUNNEL = 0.2
+_LONG_FUNNEL = 0.7
+# Strain, in multiples of the usual, that marks the mouth and the depth of a neck that the flow left bent.
+_MOUTH, _DEPTH = 2.5, 10.0
+_NECK_STEPS = (3, 10, 30, 10, 100, 3)
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Repair:
     fit: CrossFit
     gain: float  # zero if the first round showed nothing
     settled: bool
+    deep: float  # the share of the draws that lie deep in a neck that the flow left bent
 
 
 def can_repair(density: Density, sample: Sample, fit: CrossFit) -> bool:
@@ -46,12 +51,21 @@ def can_repair(density: Density, sample: Sample, fit: CrossFit) -> bool:
 
 
 def repair(
-    density: Density, sample: Sample, fit: CrossFit, rng: np.random.Generator, report: Report
+    density: Density,
+    sample: Sample,
+    fit: CrossFit,
+    rng: np.random.Generator,
+    report: Report,
+    straightened: float = 0.0,
 ) -> Repair | None:
-    """Move and refit until the estimate stops rising; None if there is no call for that."""
+    """Move and refit until the estimate stops rising; None if there is no call for that.
+
+    `straightened` is the scale variation that the density's coordinates have already taken out.
+    """
     flow, work = fit.proposals[0], 5.0 * _MOVES * _LEAPS * (density.cost + fit.cost)
     assert isinstance(flow, Flow)
-    if flow.scale_variation < _FUNNEL and work * min(len(sample.x), _MAX_WALKERS) > _CHEAP:
+    funnel = max(flow.scale_variation, straightened) >= _FUNNEL
+    if not funnel and work * min(len(sample.x), _MAX_WALKERS) > _CHEAP:
         return None
     bridges = [_quick_bridge(density, sample, fit, rng)]
     if np.var(bridges[0].at_draws) + np.var(bridges[0].at_proposals) < 0.01:
@@ -63,12 +77,12 @@ def repair(
     step, calm, settled = 0.7, 0, False
     for done in range(_MAX_ROUNDS):
         report("Moving the draws", done / _MAX_ROUNDS)
-        before = x[:, watched]
+        before, deep = x[:, watched], 0
         for rows in chunks(len(x), BLOCK // density.dim):
             moving = Walkers(density, flow, flow.to_base(x[rows])[0])
-            for _ in range(_MOVES):
-                step = adapt_step(step, moving.move(1.0, step, _LEAPS, rng))
-                moving.move(1.0, step / 3, _LEAPS, rng)  # for those already in a narrow place
+            usual = max(1.0, float(np.median(moving.strain)))
+            step = _move(moving, step, _MOUTH * usual, rng)
+            deep += int((moving.strain > _DEPTH * usual).sum())
             x[rows] = flow.from_base(moving.z)[0]
         moved = replace(Sample.evaluate(density, x.copy(), sample.chains), sampler_steps=sample.sampler_steps)
         fit = cross_fit(density, moved, "auto", rng)
@@ -77,15 +91,30 @@ def repair(
         # A noisy earlier estimate could hide a rise.
         hidden = bridges[-2].mcse > 2 * bridges[-1].mcse
         calm = 0 if hidden or _rise(*bridges[-2:]) or _spreading(before, x[:, watched]) else calm + 1
-        # Once mass has turned up, the rest of it comes slowly.
-        if settled := calm >= (2 if _rise(bridges[0], bridges[-1]) else 1):
+        # Once mass has turned up, the rest of it comes slowly. In a long funnel even the first does.
+        slow = _rise(bridges[0], bridges[-1]) or flow.scale_variation > _LONG_FUNNEL
+        if settled := calm >= (2 if slow else 1):
             break
     gain = max(0.0, bridges[-1].value - bridges[0].value) if len(bridges) > 2 else 0.0
-    return Repair(moved, fit, gain, settled)
+    return Repair(moved, fit, gain, settled, deep / len(x))
+
+
+def _move(walkers: Walkers, step: float, mouth: float, rng: np.random.Generator) -> float:
+    """Make one round of moves, and return the adapted step."""
+    for _ in range(_MOVES):
+        step = adapt_step(step, walkers.move(1.0, step, _LEAPS, rng))
+        walkers.move(1.0, step / 3, _LEAPS, rng)  # for those already in a narrow place
+        # A bent neck needs many short steps, which only the few walkers at its mouth can use.
+        if np.mean(walkers.strain > mouth) > 0.01:
+            for shorter in _NECK_STEPS:
+                walkers.move(1.0, step / shorter, _LEAPS, rng, floor=mouth)
+    return step
 
 
 def _quick_bridge(density: Density, sample: Sample, fit: CrossFit, rng: np.random.Generator) -> Bridge:
-    return TwoSamples(density, sample, fit, rng).extend(4096)
+    return TwoSamples(density, sample, fit, rng).extend(
+        int(np.clip(_CHEAP / 10 / (density.cost + fit.cost), 4096, 16384))
+    )
 
 
 def _rise(before: Bridge, after: Bridge) -> float:

@@ -27,9 +27,7 @@ def central_point(posterior: Posterior) -> States:
     usable = not len(posterior.density.discrete) and posterior.density.logp(mean)[0] >= np.quantile(
         sample.logp, 0.9
     )
-    return space.constrain(
-        posterior.chart.close_points(mean if usable else sample.x[[sample.logp.argmax()]])
-    )
+    return space.constrain(posterior.chart.close_points(mean if usable else sample.x[[sample.logp.argmax()]]))
 
 
 def _labellings(symmetries: list[Symmetry], point: States) -> list[States]:

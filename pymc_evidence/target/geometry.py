@@ -124,6 +124,13 @@ class Chart:
             for variable, end in zip(variables, np.cumsum(sizes), strict=True):
                 self._parts += _cholesky_rows(variable, np.arange(end - len(variable.indices), end))
 
+    def scale_variation(self, y: Array) -> float:
+        """Return the largest standard deviation of a log scale that was straightened out."""
+        return max(
+            (float(y[:, p.columns[-1]].std()) for p in self._parts if isinstance(p, _CholeskyRow)),
+            default=0.0,
+        )
+
     def open_points(self, x: Array) -> None:
         """Move points to the chart's coordinates, in place."""
         for part in self._parts:

@@ -27,9 +27,10 @@ _RUNAWAY = 150.0
 _AMPLE_ESS = 400.0
 _SUSPECT_KURTOSIS = 3.8
 _MAX_MISSED = 0.25
-# Allowances for mass that stays unreached: a share of what moving the draws found, or, where they
-# cannot be moved, a multiple of the divergent share.
+# Allowances for mass that stays unreached: shares of what moving the draws found and of what lies deep
+# in a bent neck, or, where the draws cannot be moved, a multiple of the divergent share.
 _REPAIR_ERROR = 0.25
+_NECK_ERROR = 0.5
 _DIVERGENCE_ERROR = 3.0
 
 
@@ -82,13 +83,15 @@ class Problem:
         density, sample, known = posterior.density, posterior.sample, posterior.diagnostics
         # Samplers also visit heavy tails too seldom, and give no sign of that.
         heavy = len(heavy_tailed(sample.x[:, density.hyper], _SUSPECT_KURTOSIS))
-        if sample.suspect or not (known["divergences"] or known["ess"] < _AMPLE_ESS or heavy):
+        straightened = posterior.chart.scale_variation(sample.x)
+        if sample.suspect or not (known["divergences"] or known["ess"] < _AMPLE_ESS or heavy or straightened):
             return fit
         fit = fit or cross_fit(density, sample, "auto", self.rng, self.report)
         if not can_repair(density, sample, fit):
             self._unreached = _DIVERGENCE_ERROR * known["divergences"] / known["draws"]
-        elif found := repair(density, sample, fit, self.rng, self.report):
-            posterior.sample, fit, self._unreached = found.sample, found.fit, _REPAIR_ERROR * found.gain
+        elif found := repair(density, sample, fit, self.rng, self.report, straightened):
+            posterior.sample, fit = found.sample, found.fit
+            self._unreached = _REPAIR_ERROR * found.gain + _NECK_ERROR * found.deep
             # A lower bound: proposal draws had counted a part of that mass before the move.
             known["missed_mass"] = missed = float(-np.expm1(-found.gain))
             finding = f"The chains missed {missed:.1%} or more of the posterior, in a tail or a funnel."

@@ -61,6 +61,34 @@ def funnel():
     return model, on_grid(log_f, -25, 15)
 
 
+def bent_neck():
+    """A density that rises as one over the distance to a point: a funnel along no coordinate."""
+    with pm.Model() as model:
+        pm.Potential("pole", -0.5 * pm.math.log((pm.Normal("x", shape=2) ** 2).sum()))
+    return model, 0.5 * np.log(np.pi / 2)
+
+
+def idle_slopes(groups=12, seed=12):
+    """LKJ intercepts and slopes, not centred, where the true slopes do not vary."""
+    rng, design = np.random.default_rng(seed), np.c_[np.ones(4), np.linspace(-1, 1, 4)]
+    y = 0.8 * rng.normal(size=(groups, 1)) + rng.normal(size=(groups, 4))
+    with pm.Model() as model:
+        factor = pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=pm.Exponential.dist(1))[0]
+        pm.Normal("y", pm.Normal("z", shape=(groups, 2)) @ factor.T @ design.T, 1, observed=y)
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    a, b, rho = np.meshgrid(2 * (nodes + 1), 1.5 * (nodes + 1), nodes, indexing="ij", sparse=True)
+    between = np.stack(np.broadcast_arrays(a * a, rho * a * b, rho * a * b, b * b), axis=-1)
+    within = design @ between.reshape(60, 60, 60, 2, 2) @ design.T + np.eye(4)
+    squares = (np.linalg.inv(within) * (y.T @ y)).sum(axis=(-2, -1))
+    log_f = (
+        np.log(0.75 * (1 - rho**2))
+        - a
+        - b
+        - (groups * np.linalg.slogdet(2 * np.pi * within)[1] + squares) / 2
+    )
+    return model, special.logsumexp(log_f, b=3 * np.einsum("i,j,k->ijk", weights, weights, weights))
+
+
 def horseshoe(p=10, seed=7):
     """Orthogonal predictors make the coefficients independent given the global scale."""
     rng = np.random.default_rng(seed)
@@ -193,5 +221,7 @@ HARD = {
     "horseshoe": horseshoe,
     "funnel": funnel,
     "banana": banana,
+    "bent_neck": bent_neck,
+    "idle_slopes": idle_slopes,
 }
 LARGE = {"poisson_glmm_1000": poisson_glmm, "latent_ar_1000": latent_ar, "varying_slopes_300": varying_slopes}

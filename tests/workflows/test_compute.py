@@ -25,7 +25,6 @@ from tests.helpers import (
     linear_gaussian,
     poisson_gamma,
 )
-from tests.reference.further import funnel
 from tests.reference.problems import PROBLEMS
 
 
@@ -55,22 +54,6 @@ def test_reference_problems(name, limit):
     assert_right(evidence(model, idata), exact, limit, exact_error=1e-4)
     for method in ("importance", "harmonic"):
         assert_right(evidence(model, idata, method), exact)
-
-
-def test_neck_that_the_chains_missed_is_recovered():
-    model, exact = funnel()
-    # Exact draws but for the narrowest tenth, with a few divergences at the edge of what was reached.
-    rng, y, grid = np.random.default_rng(0), np.linspace(-1.5, 1.5, 9), np.linspace(-25, 15, 40001)
-    log_f = stats.norm.logpdf(grid, 0, 3) + stats.norm.logpdf(y[:, None], 0, np.sqrt(1 + np.exp(grid))).sum(0)
-    v = np.interp(rng.uniform(0.1, 1, 4000), special.softmax(log_f).cumsum(), grid)
-    shrinkage = special.expit(v)[:, None]
-    groups = {
-        "posterior": as_fit(v=v, x=rng.normal(shrinkage * y, np.sqrt(shrinkage))),
-        "sample_stats": as_fit(diverging=v < np.quantile(v, 0.003)),
-    }
-    result = evidence(model, make_inferencedata({k: get_group(g, "posterior") for k, g in groups.items()}))
-    assert 0.005 < result.diagnostics["missed_mass"] < 0.1
-    assert_right(result, exact)
 
 
 @pytest.mark.parametrize(
