@@ -224,4 +224,9 @@ HARD = {
     "bent_neck": bent_neck,
     "idle_slopes": idle_slopes,
 }
-LARGE = {"poisson_glmm_1000": poisson_glmm, "latent_ar_1000": latent_ar, "varying_slopes_300": varying_slopes}
+LARGE = {
+    "poisson_glmm_1000": poisson_glmm,
+    "latent_ar_1000": latent_ar,
+    "varying_slopes_300": varying_slopes,
+    "idle_slopes_100": partial(idle_slopes, 100),
+}
