@@ -26,7 +26,7 @@ _EXTREME = 0.003
 _CHEAP = 3e8
 _AFFORDABLE = 4e9
 # Scales that vary less than this, as a standard deviation of their log, give a sampler no trouble.
-_FUNNEL = 0.2
+FUNNEL = 0.2
 _LONG_FUNNEL = 0.7
 # Strain, in multiples of the usual, that marks the mouth and the depth of a neck that the flow left bent.
 _MOUTH, _DEPTH = 2.5, 10.0
@@ -64,7 +64,7 @@ def repair(
     """
     flow, work = fit.proposals[0], 5.0 * _MOVES * _LEAPS * (density.cost + fit.cost)
     assert isinstance(flow, Flow)
-    funnel = max(flow.scale_variation, straightened) >= _FUNNEL
+    funnel = max(flow.scale_variation, straightened) >= FUNNEL
     if not funnel and work * min(len(sample.x), _MAX_WALKERS) > _CHEAP:
         return None
     bridges = [_quick_bridge(density, sample, fit, rng)]

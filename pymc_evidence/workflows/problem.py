@@ -10,7 +10,7 @@ from pymc_evidence._arrays import Estimate, Report
 from pymc_evidence._warnings import ConvergenceWarning, EvidenceWarning, UnreliableEvidenceWarning
 from pymc_evidence.estimators.effort import MORE_DRAWS
 from pymc_evidence.estimators.mass import explore, mass_by_bridge, mass_by_weights
-from pymc_evidence.estimators.repair import can_repair, repair
+from pymc_evidence.estimators.repair import FUNNEL, can_repair, repair
 from pymc_evidence.proposals.selection import CrossFit, cross_fit
 from pymc_evidence.proposals.tails import heavy_tailed
 from pymc_evidence.target import bambi, catalogue
@@ -84,7 +84,8 @@ class Problem:
         # Samplers also visit heavy tails too seldom, and give no sign of that.
         heavy = len(heavy_tailed(sample.x[:, density.hyper], _SUSPECT_KURTOSIS))
         straightened = posterior.chart.scale_variation(sample.x)
-        if sample.suspect or not (known["divergences"] or known["ess"] < _AMPLE_ESS or heavy or straightened):
+        strained = known["divergences"] or known["ess"] < _AMPLE_ESS or heavy or straightened >= FUNNEL
+        if sample.suspect or not strained:
             return fit
         fit = fit or cross_fit(density, sample, "auto", self.rng, self.report)
         if not can_repair(density, sample, fit):
