@@ -56,7 +56,7 @@ def repair(
     fit: CrossFit,
     rng: np.random.Generator,
     report: Report,
-    straightened: float = 0.0,
+    straightened: float,
 ) -> Repair | None:
     """Move and refit until the estimate stops rising; None if there is no call for that.
 

@@ -47,18 +47,21 @@ def banana():
     return model, on_grid(lambda a: stats.norm.logpdf(a) + stats.norm.logpdf(1, a**2, 1.09**0.5), -8, 8)
 
 
+FUNNEL_DATA = np.linspace(-1.5, 1.5, 9)
+
+
+def funnel_marginal(v):
+    """Log density of the funnel's log variance and its data."""
+    likelihood = stats.norm.logpdf(FUNNEL_DATA[:, None], 0, np.sqrt(1 + np.exp(v))).sum(axis=0)
+    return stats.norm.logpdf(v, 0, 3) + likelihood
+
+
 def funnel():
     """Neal's funnel, with data too weak to close its neck."""
-    y = np.linspace(-1.5, 1.5, 9)
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3) / 2), shape=9), 1, observed=y)
-
-    def log_f(v):
-        return stats.norm.logpdf(v, 0, 3) + stats.norm.logpdf(y[:, None], 0, np.sqrt(1 + np.exp(v))).sum(
-            axis=0
-        )
-
-    return model, on_grid(log_f, -25, 15)
+        x = pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3) / 2), shape=9)
+        pm.Normal("y", x, 1, observed=FUNNEL_DATA)
+    return model, on_grid(funnel_marginal, -25, 15)
 
 
 def bent_neck():

@@ -16,7 +16,7 @@ from pymc_evidence.estimators.laplace import jacobian
 from pymc_evidence.target.geometry import Chart
 from pymc_evidence.target.space import Space
 from tests.helpers import as_fit, assert_right, evidence, fit
-from tests.reference.further import bent_neck, funnel, idle_slopes
+from tests.reference.further import FUNNEL_DATA, bent_neck, funnel, funnel_marginal, idle_slopes
 
 DATUM = stats.norm.logpdf(0.5)
 
@@ -61,12 +61,12 @@ def diverging_at_the_edge(depth, **draws):
 
 def test_neck_that_the_chains_missed_is_recovered():
     model, exact = funnel()
-    rng, y, grid = np.random.default_rng(0), np.linspace(-1.5, 1.5, 9), np.linspace(-25, 15, 40001)
-    log_f = stats.norm.logpdf(grid, 0, 3) + stats.norm.logpdf(y[:, None], 0, np.sqrt(1 + np.exp(grid))).sum(0)
+    rng, grid = np.random.default_rng(0), np.linspace(-25, 15, 40001)
     # Exact draws, but for the narrowest tenth.
-    v = np.interp(rng.uniform(0.1, 1, 4000), special.softmax(log_f).cumsum(), grid)
+    v = np.interp(rng.uniform(0.1, 1, 4000), special.softmax(funnel_marginal(grid)).cumsum(), grid)
     shrinkage = special.expit(v)[:, None]
-    result = evidence(model, diverging_at_the_edge(-v, v=v, x=rng.normal(shrinkage * y, np.sqrt(shrinkage))))
+    x = rng.normal(shrinkage * FUNNEL_DATA, np.sqrt(shrinkage))
+    result = evidence(model, diverging_at_the_edge(-v, v=v, x=x))
     assert 0.005 < result.diagnostics["missed_mass"] < 0.1
     assert_right(result, exact)
 
