@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pymc.distributions.transforms import Ordered
+from pymc.distributions.transforms import Ordered, ZeroSumTransform
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
@@ -63,11 +63,10 @@ def prior_starts(
 
 
 def _reach(variable: Variable) -> tuple[float, float]:
-    limit = (
-        1e100
-        if variable.transform is None or Ordered in map(transform_class, variable.transforms)
-        else _MAX_LOG
-    )
+    plain = variable.transform is None or {Ordered, ZeroSumTransform} & {
+        *map(transform_class, variable.transforms)
+    }
+    limit = 1e100 if plain else _MAX_LOG
     return -limit, limit
 
 

@@ -65,9 +65,13 @@ class Mixture:
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return draws and their log densities."""
         counts = rng.multinomial(count, self.weights)
-        parts = [c.sample(n, rng)[0] for c, n in zip(self.components, counts, strict=True) if n]
-        x = rng.permutation(np.concatenate(parts))
-        return x, self.logpdf(x)
+        parts = [c.sample(n, rng) for c, n in zip(self.components, counts, strict=True) if n]
+        order = rng.permutation(count)
+        x, own = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
+        terms, labels = self.terms(x), np.repeat(np.arange(len(counts)), counts)[order]
+        # Far out a flow's inverse loses its digits, so each draw keeps the density that it was made with.
+        terms[labels, np.arange(count)] = own + np.log(self.weights)[labels]
+        return x, np.logaddexp.reduce(np.where(np.isnan(terms), -np.inf, terms), axis=0)
 
     def logpdf(self, x: Array) -> Array:
         """Return the log density."""

@@ -22,6 +22,7 @@ from pymc_evidence.proposals.choice import choose, cross_fit
 from pymc_evidence.proposals.crossfit import CrossFit, draw_log_ratios
 from pymc_evidence.proposals.flow import Flow
 from pymc_evidence.proposals.mixture import Mixture
+from pymc_evidence.proposals.reaching import reaching
 from pymc_evidence.sampling.crowd import Crowd
 from pymc_evidence.sampling.regions import Region, Sweeper, fit_plain, region_of
 from pymc_evidence.sampling.tempering import centre_and_scale, resample
@@ -160,7 +161,7 @@ def _labels(mixture: Mixture, x: Array, rng: np.random.Generator) -> Array:
 
 def _move(sweeper: Sweeper, mixture: Mixture, redraw: tuple[Array, Array], rng: np.random.Generator) -> None:
     crowd = sweeper.crowd
-    crowd.jump(_plain(mixture), rng)
+    crowd.jump(reaching(_plain(mixture)), rng)
     for _ in range(min(_MAX_REDRAWS, len(redraw[1]) * min(len(mixture.components), 3))):
         crowd.redraw(*redraw, rng)
     if len(mixture.components) == 1:

@@ -81,10 +81,25 @@ def _estimate(
     part, starts = Space(problem.space.model, [v.rv for v in variables]), prior.starts(hints, rng)[:, columns]
     density = prior.density(part, np.r_[hints[:2, columns], starts[:6]], problem.budget.aside())
     second = integrate(part, density, starts, hints[:, columns], rng)
-    logs = np.repeat([v.transform is not None for v in variables], [len(v.indices) for v in variables])
-    if not (np.quantile(np.abs(second.points), 0.9, axis=0) < np.where(logs, _RUNAWAY_LOG, _RUNAWAY)).all():
+    if _ran_away(part, second.points):
         raise improper_error(causes)
     doubtful = check_estimate(second.estimate) or second.findings.warnings
     if first and not check_estimate(first) and (doubtful or first.mcse < second.estimate.mcse):
         return first, Findings()
     return second.estimate, second.findings
+
+
+def _ran_away(space: Space, points: Array) -> bool:
+    """Tell whether walkers ran off to infinity, or to a bound that their coordinates put there."""
+    far = np.quantile(np.abs(points), 0.9, axis=0)
+    if not (far < _RUNAWAY).all():
+        return True
+    for variable in (v for v in space.variables if v.transform is not None):
+        # Some transforms leave coordinates plain, and there the values keep pace with a step.
+        for column in variable.indices[far[variable.indices] > _RUNAWAY_LOG]:
+            x = points[[np.abs(points[:, column]).argmax()] * 2]
+            x[1, column] *= 1.001
+            before, after = space.constrain(x)[variable.name]
+            if not 1e-3 < np.abs(after - before).max() / abs(x[1, column] - x[0, column]) < 1e3:
+                return True
+    return False
