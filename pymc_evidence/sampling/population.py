@@ -265,8 +265,12 @@ def _progress(
         both = ((then - then.mean(axis=0)) * now).mean(axis=0) / (then.std(axis=0) * now.std(axis=0) + 1e-12)
         memory = float(both.max())
     first, last = bridges[max(0, len(bridges) - 2)], bridges[-1]
+    # A step back toward the round before is noise. Along a trend, the last round is the nearer.
+    rise = min(
+        last.value - first.value, last.value - np.mean([b.value for b in bridges[-3:-1] or bridges]), key=abs
+    )
     return Progress(
-        rise=last.value - first.value,
+        rise=float(rise),
         rise_error=float(np.hypot(first.mcse, last.mcse)),
         drift=float((np.abs(change.mean(axis=0)) / (change.std(axis=0) + 1e-3)).max() * np.sqrt(len(after))),
         spreading=float((beyond - expected) / np.sqrt(2 * expected + 1)),

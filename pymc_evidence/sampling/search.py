@@ -23,6 +23,7 @@ from pymc_evidence.sampling.tempering import centre_and_scale
 MAX_REGIONS = 48
 _MAX_CURVED = 100  # above this many coordinates a peak is judged by its height, not by its curvature
 _ITERATIONS = 50
+_LONG_CLIMB, _RESTARTS = 500, 4
 _FAINT = np.log(1e-4)
 
 
@@ -86,6 +87,8 @@ def search(
     regions = (
         _fill(density, covered, ends[kept], heights[kept], flows, masses, work / 2, rng) if len(kept) else []
     )
+    if regions and covered and covered.is_blind:
+        regions = _off_the_ridge(sloped, covered, regions, home.x[:at_home], scale)
     return Finds(tuple(regions), len(starts), peaks, density.budget.spent.evaluations - before, rugged)
 
 
@@ -122,6 +125,26 @@ def _fill(
         )
 
     return [region for region in regions if covered is None or is_new(region, covered)]
+
+
+def _off_the_ridge(
+    density: Density, covered: Covered, regions: list[Region], draws: Array, scale: Array
+) -> list[Region]:
+    """Drop the regions that are only small pieces of a ridge which the draws follow.
+
+    Climbs stall on a ridge that no proposal can follow, and any piece of it seems to outweigh the draws.
+    A far longer climb leads from such a piece to the same peak as from a draw.
+    """
+    starts = np.array([region.points.x[region.points.logp.argmax()] for region in regions])
+    ends = np.r_[starts, draws]
+    # A climb that takes the ridge for a peak gets further from a fresh start.
+    for _ in range(_RESTARTS):
+        ends = climb(density, ends, scale, _LONG_CLIMB)[0]
+    ends, peaks = ends[: len(starts)], ends[len(starts) :]
+    nearest = np.nan_to_num(distance.cdist(ends / scale, peaks / scale), nan=1e300).argmin(axis=1)
+    apart = _beyond_a_dip(density, ends, peaks[nearest], 0.1)
+    small = covered.log_mass + covered.gap / 2 + _FAINT
+    return [region for region, own in zip(regions, apart, strict=True) if own or region.at_most > small]
 
 
 def _distinct(density: Density, ends: Array, heights: Array, scale: Array) -> Array:

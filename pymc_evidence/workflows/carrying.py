@@ -3,22 +3,18 @@
 from dataclasses import dataclass, replace
 
 from pymc_evidence._arrays import Density, Sample
-from pymc_evidence._budget import Work
 from pymc_evidence._compat import transform_class
 from pymc_evidence._findings import Findings
-from pymc_evidence.checks import limits
 from pymc_evidence.checks.coverage import is_carried_well
 from pymc_evidence.estimators.carried import carried_importance
 from pymc_evidence.proposals.base import Fit
+from pymc_evidence.proposals.crossfit import CrossFit
 from pymc_evidence.proposals.flow import Flow
 from pymc_evidence.reading.posterior import Posterior
 from pymc_evidence.reading.space import Space
-from pymc_evidence.sampling.covered import Covered
-from pymc_evidence.sampling.exploration import share_beyond
-from pymc_evidence.sampling.search import search
-from pymc_evidence.workflows.cover import fit_work, search_starts
 from pymc_evidence.workflows.pipeline import Outcome, conclude
 from pymc_evidence.workflows.problem import Problem
+from pymc_evidence.workflows.searching import look_beyond, search_starts
 from pymc_evidence.workflows.stages import Draws
 
 # Up to this many coordinates, differences are cheaper than building the gradient's graph.
@@ -76,12 +72,12 @@ def hides_a_mode(problem: Problem, neighbour: Neighbour) -> bool:
     posterior, sample, density = neighbour.posterior, neighbour.posterior.sample, neighbour.posterior.density
     if density.dim > _BY_DIFFERENCES:
         density = _density(problem, posterior, stable=True, gradient=True)
-        sample = Sample.evaluate(density, sample.x, 1)
-    work, prior = Work.SEARCH * fit_work(problem, posterior), search_starts(problem, posterior)
-    regions = search(
-        density, sample, Covered.by(density, sample, neighbour.flow, problem.rng), prior, work, problem.rng
-    ).regions
-    return share_beyond(density, sample, neighbour.flow, regions, problem.rng)[1] > limits.UNSAMPLED
+        sample = replace(Sample.evaluate(density, sample.x, 1), sampler_steps=sample.sampler_steps)
+    posterior, fit = (
+        replace(posterior, density=density, sample=sample),
+        CrossFit.fixed("carried", neighbour.flow, sample),
+    )
+    return look_beyond(problem, posterior, fit, search_starts(problem, posterior)).matters
 
 
 def _layout(space: Space) -> list[tuple]:

@@ -20,11 +20,11 @@ from pymc_evidence.reading.space import Space
 from pymc_evidence.sampling.splitting import reach
 from pymc_evidence.sampling.tempering import resample, temper
 from pymc_evidence.workflows.corrections import prior_masses
-from pymc_evidence.workflows.cover import fit_work, search_starts
 from pymc_evidence.workflows.methods import METHODS, Settings
 from pymc_evidence.workflows.pipeline import estimate_from
 from pymc_evidence.workflows.problem import Problem
 from pymc_evidence.workflows.restricted import Mass, Terrain, counted_mass, impossible, restricted_mass
+from pymc_evidence.workflows.searching import fit_work, search_starts
 from pymc_evidence.workflows.stages import Draws, Plan
 
 _REMEDY = "Most of it comes from the prior's side."
