@@ -152,6 +152,20 @@ def test_custom_prior_without_its_constant():
     assert_right(evidence(model, as_fit(x=draws)), stats.norm.logpdf(0.5, 0, 10**0.5))
 
 
+def test_ordered_custom_prior_in_large_units_is_not_taken_for_improper():
+    with pm.Model() as model:
+        x = pm.CustomDist(
+            "x",
+            logp=lambda value: pm.logp(pm.Normal.dist(0, 1e5), value),
+            shape=2,
+            transform=pm.distributions.transforms.ordered,
+            initval=[-1e5, 1e5],
+        )
+        pm.Normal("y", x.sum() / 1e5, 2**0.5, observed=0.0)
+    draws = np.random.default_rng(0).multivariate_normal([0, 0], np.eye(2) - 0.25, 4000)
+    assert_right(evidence(model, as_fit(x=1e5 * np.sort(draws))), stats.norm.logpdf(0, 0, 2))
+
+
 def test_custom_prior_that_is_improper():
     with pm.Model() as model:
         pm.Normal("y", pm.CustomDist("x", logp=pt.zeros_like), 1, observed=0.5)

@@ -13,6 +13,7 @@ from pymc_evidence.proposals.bounded import Ball, Hull
 from pymc_evidence.proposals.choice import FAMILIES, cross_fit
 from pymc_evidence.proposals.families import Recipe
 from pymc_evidence.proposals.linear import matched_moments
+from pymc_evidence.proposals.reaching import reaching
 from pymc_evidence.proposals.selection import Selection
 from pymc_evidence.proposals.structure import hessian_pattern
 from pymc_evidence.proposals.warp import FINE, Warp
@@ -35,6 +36,12 @@ def assert_normalised(proposal, around):
 def test_family_is_normalised(family):
     density, sample = log_gamma_target(2)
     assert_normalised(cross_fit(density, sample, family, np.random.default_rng(0)).proposals[0], sample.x)
+
+
+def test_proposal_with_long_tails_is_normalised():
+    density, sample = log_gamma_target(2)
+    proposal = reaching(cross_fit(density, sample, "moments", np.random.default_rng(0)).proposals[0])
+    assert_normalised(proposal, 2.5 * sample.x - 1.5 * sample.x.mean(axis=0))
 
 
 def test_bounded_densities_are_normalised():
