@@ -29,9 +29,10 @@ def spike(mean=0.25):
 
 def test_missed_mode_is_included_described_and_drawn():
     model, idata, parts = spike()
-    with pytest.warns(pe.IncompleteDrawsWarning, match=r"lack 2.\..% or more .* where 'b' is between -0.001"):
+    with pytest.warns(pe.IncompleteDrawsWarning, match=r"lack ..\..% or more .* where 'b' is between -0.001"):
         result = evidence(model, idata)
     assert_right(result, special.logsumexp(parts))
+    assert 0.25 < result.diagnostics["missed_mass"] <= special.softmax(parts)[1]
     assert result.diagnostics["search_starts"] > result.diagnostics["regions"] == 2
     in_spike = np.abs(get_group(result.draws, "posterior")["b"].values) < 0.005
     assert in_spike.mean() == pytest.approx(special.softmax(parts)[1], abs=0.05)
