@@ -122,7 +122,8 @@ def populate(
         regions, fits, mixture = _refit(density, history, regions, fits, mixture, rechoose, rng)
     sample, single = replace(history, chains=CHAINS), len(regions) == 1
     refit = fits[0] if single else Candidate("mixture", partial(_refit_mixture, mixture, fits))
-    fit = cross_fit(density, sample, [refit], rng)
+    # A plain normal may do for the walkers, where a closer proposal makes the estimate far more precise.
+    fit = cross_fit(density, sample, "auto" if refit is plain and not enough else [refit], rng)
     return Population(sample, fit, tuple(regions), mixture, progress)
 
 

@@ -11,7 +11,15 @@ from scipy import special, stats
 
 import pymc_evidence as pe
 from pymc_evidence._compat import get_group
-from tests.helpers import as_fit, assert_right, evidence, fit, linear_gaussian, poisson_gamma
+from tests.helpers import (
+    PIMA_LOG_EVIDENCE,
+    as_fit,
+    assert_right,
+    evidence,
+    fit,
+    linear_gaussian,
+    poisson_gamma,
+)
 from tests.reference import hard
 from tests.reference.further import horseshoe
 from tests.reference.problems import change_point, eight_schools
@@ -105,6 +113,10 @@ def test_bounces_off_a_wall_are_no_obstacle():
 def test_tempering_needs_no_fit(build):
     model, exact = build()
     assert_right(evidence(model, method="tempering"), exact)
+
+
+def test_draws_of_our_own_get_as_close_a_proposal_as_a_fit(pima_gibbs):
+    assert_right(evidence(pima_gibbs[1][0], method="tempering"), PIMA_LOG_EVIDENCE[1], 1e-4)
 
 
 def test_tempering_takes_any_draws_as_a_hint():
