@@ -50,4 +50,4 @@ def test_every_imported_package_is_declared():
         "pymc_evidence",
         *sys.stdlib_module_names,
     }
-    assert imported <= declared
+    assert {name.lower() for name in imported} <= declared

@@ -3,8 +3,11 @@
 import copy
 import dataclasses
 import pickle
+import re
 import subprocess
 import sys
+from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import pymc as pm
@@ -211,6 +214,22 @@ def test_progress_bar_shows_for_long_work_only_when_wanted(conjugate, capsys, mo
     assert not capsys.readouterr().out
     evidence(*conjugate[:2], progressbar=True)
     assert "Drawing from the proposal" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("error")
+def test_progress_bar_in_a_notebook_redraws_one_output_without_widgets(monkeypatch):
+    notebook = Mock()
+    monkeypatch.setitem(sys.modules, "IPython.display", notebook)
+    monkeypatch.setitem(sys.modules, "ipywidgets", None)
+    monkeypatch.setattr(_progress, "Console", partial(_progress.Console, force_jupyter=True))
+    monkeypatch.setattr(_progress, "DELAY_SECONDS", 0)
+    with _progress.progress_bar(True) as report:
+        report("First", 0.5)
+        report("Second", 0.5)
+    output = notebook.DisplayHandle.return_value
+    assert output.display.call_count == 1
+    shown = output.update.call_args.args[0]._repr_mimebundle_(None, None)["text/plain"]
+    assert re.search(r"First.*100%.*Second.*100%", shown, re.DOTALL)
 
 
 @pytest.mark.parametrize(
