@@ -19,6 +19,8 @@ EXAMPLES = {
     "pima.py": "B01 = 3.107",
     "variable_selection.py": "4 models scored",
 }
+# The log factors of the recipes, from R's BayesFactor 0.9.12.
+RECIPES = {"hypotheses.md": {"d = 0": -2.848327, "rho > 0": 5.092453, "p[control] = p[treated]": -2.167149}}
 
 
 def code(page):
@@ -35,7 +37,12 @@ def run(script, *args, folder):
 @pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
 def test_code_of_a_page(page, tmp_path):
     (tmp_path / "page.py").write_text(code(page))
-    assert "NOT RELIABLE" not in run("page.py", folder=tmp_path)
+    printed = run("page.py", folder=tmp_path)
+    assert "NOT RELIABLE" not in printed
+    for statement, theirs in RECIPES.get(page.name, {}).items():
+        after = printed.partition(f"Bayes factor of {statement} against")[2]
+        ours, mcse = map(float, re.search(r"Log Bayes factor: (\S+) \(MCSE (\S+)\)", after).groups())
+        assert abs(ours - theirs) < 4 * mcse
 
 
 @pytest.mark.manual
