@@ -70,6 +70,11 @@ def check_unmoved(diagnostics: Mapping[str, Any]) -> Findings:
     return Findings(allowances=(Allowance(max(0.0, error - diagnostics.get("missed_mass", 0.0)), _REMEDY),))
 
 
+def check_unseen(diagnostics: Mapping[str, Any]) -> Findings:
+    """Allow for a neck beyond a strained sampler's furthest draws, which a few moves may not reach either."""
+    return Findings(allowances=(Allowance(limits.UNSEEN / diagnostics["ess"], _REMEDY),))
+
+
 def check_unsampled(share: float, remedy: str, limit: float = limits.UNSAMPLED) -> Findings:
     """Allow for mass that a search found and no sample includes, relative to the mass that is included."""
     warning = ConvergenceWarning(

@@ -53,6 +53,8 @@ MAX_MASS_GAP = 2.5  # a prior's mass that is this near one is one
 # draws cannot be moved, a multiple of the divergent share.
 TAIL_ERROR = 0.03
 DIVERGENCE_ERROR = 3.0
+# The mass beyond the furthest of n effective draws is exponential, and this over n is its root mean square.
+UNSEEN = 2**0.5
 # The error that no number of proposal draws removes, times the number of posterior draws.
 RESOLUTION = 0.02
 

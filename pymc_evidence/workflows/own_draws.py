@@ -57,6 +57,7 @@ def move(problem: Problem, draws: Draws, fit: CrossFit, prior: Array, theirs: Sa
     density, sample = posterior.density, posterior.sample
     if (misfit := float(np.var(fit.log_ratios(sample)))) < limits.EXACT_PROPOSAL:
         return draws
+    draws = replace(draws, findings=draws.findings + coverage.check_unseen(known))
     movable = density.gradient_fn is not None and sample.lost is None
     if not (movable and isinstance(flow, Flow) and coverage.is_bent(known, flow.scale_variation, misfit)):
         return replace(draws, findings=draws.findings + coverage.check_unmoved(known))

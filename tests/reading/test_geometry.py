@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import pymc_evidence as pe
 from pymc_evidence._arrays import Density
@@ -103,6 +103,17 @@ def test_small_deviations_of_a_cholesky_factor_are_recovered(method):
 def test_slopes_that_do_not_vary():
     model, exact = idle_slopes()
     assert_right(evidence(model, fit(model, target_accept=0.9)), exact, limit=0.02)
+
+
+def test_slow_chains_that_never_entered_a_neck():
+    """About 200 effective draws lack the innermost 1%, as one such fit in eight would."""
+    model, exact = bent_neck()
+    rng = np.random.default_rng(0)
+    share = stats.norm.cdf(signal.lfilter([0.19**0.5], [1, -0.9], rng.normal(size=4000)))
+    radius, angle = stats.halfnorm.ppf(0.01 + 0.99 * share), rng.uniform(-np.pi, np.pi, 4000)
+    result = evidence(model, as_fit(x=radius[:, None] * np.c_[np.cos(angle), np.sin(angle)]))
+    assert_right(result, exact)
+    assert result.mcse > 1 / result.diagnostics["ess"]
 
 
 def test_own_proposal_is_over_pymcs_coordinates():
