@@ -13,7 +13,7 @@ def table():
     return results_table(run(100))
 
 
-UNLUCKY = pytest.mark.xfail(reason="4.1 standard errors off with these seeds; see docs/paper.md")
+UNLUCKY = pytest.mark.xfail(reason="4.0 standard errors off with these seeds; see docs/paper.md")
 
 
 @pytest.mark.parametrize(
