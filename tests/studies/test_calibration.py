@@ -7,13 +7,7 @@ from tests.studies.calibration import HYPOTHESES, ORDINARY, describe, replicate
 pytestmark = pytest.mark.slow
 
 
-CAUTIOUS = pytest.mark.xfail(reason="covers 100%; see docs/benchmarks.md")
-
-
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[CAUTIOUS] * (name == "eight_schools")) for name in ORDINARY | HYPOTHESES],
-)
+@pytest.mark.parametrize("name", ORDINARY | HYPOTHESES)
 def test_intervals_cover_the_truth(name):
     found = describe(replicate(name, 100))
     assert found["reliable"] >= 90
