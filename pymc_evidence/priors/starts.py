@@ -63,10 +63,8 @@ def prior_starts(
 
 
 def _reach(variable: Variable) -> tuple[float, float]:
-    plain = variable.transform is None or {Ordered, ZeroSumTransform} & {
-        *map(transform_class, variable.transforms)
-    }
-    limit = 1e100 if plain else _MAX_LOG
+    kinds = set(map(transform_class, variable.transforms))
+    limit = 1e100 if variable.transform is None or kinds & {Ordered, ZeroSumTransform} else _MAX_LOG
     return -limit, limit
 
 

@@ -24,6 +24,7 @@ MAX_REGIONS = 48
 _MAX_CURVED = 100  # above this many coordinates a peak is judged by its height, not by its curvature
 _ITERATIONS = 50
 _LONG_CLIMB, _RESTARTS = 500, 4
+_LEAST_DIP = 0.1  # in log density, between two peaks that count as distinct
 _FAINT = np.log(1e-4)
 
 
@@ -142,7 +143,7 @@ def _off_the_ridge(
         ends = climb(density, ends, scale, _LONG_CLIMB)[0]
     ends, peaks = ends[: len(starts)], ends[len(starts) :]
     nearest = np.nan_to_num(distance.cdist(ends / scale, peaks / scale), nan=1e300).argmin(axis=1)
-    apart = _beyond_a_dip(density, ends, peaks[nearest], 0.1)
+    apart = _beyond_a_dip(density, ends, peaks[nearest], _LEAST_DIP)
     small = covered.log_mass + covered.gap / 2 + _FAINT
     return [region for region, own in zip(regions, apart, strict=True) if own or region.at_most > small]
 
@@ -156,7 +157,7 @@ def _distinct(density: Density, ends: Array, heights: Array, scale: Array) -> Ar
     gaps[~np.tri(len(order), k=-1, dtype=bool)] = np.inf
     far = np.flatnonzero(gaps.min(axis=1) > 1e-3)[1:]
     apart = (
-        _beyond_a_dip(density, ends[order[far]], ends[order[gaps[far].argmin(axis=1)]], 0.1)
+        _beyond_a_dip(density, ends[order[far]], ends[order[gaps[far].argmin(axis=1)]], _LEAST_DIP)
         if len(far)
         else far
     )

@@ -73,10 +73,8 @@ def hides_a_mode(problem: Problem, neighbour: Neighbour) -> bool:
     if density.dim > _BY_DIFFERENCES:
         density = _density(problem, posterior, stable=True, gradient=True)
         sample = replace(Sample.evaluate(density, sample.x, 1), sampler_steps=sample.sampler_steps)
-    posterior, fit = (
-        replace(posterior, density=density, sample=sample),
-        CrossFit.fixed("carried", neighbour.flow, sample),
-    )
+        posterior = replace(posterior, density=density, sample=sample)
+    fit = CrossFit.fixed("carried", neighbour.flow, sample)
     return look_beyond(problem, posterior, fit, search_starts(problem, posterior)).matters
 
 
