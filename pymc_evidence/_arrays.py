@@ -44,6 +44,10 @@ class Density:
         """The same density, also outside the region that is integrated."""
         return replace(self, inside=None, fold=None)
 
+    def folded(self, x: Array) -> Array:
+        """Return the points' images in the region that is integrated."""
+        return self.fold(x) if self.fold and len(x) else x
+
     def work(self, count: float) -> float:
         """Return the work of one call."""
         return self.overhead + count * self.cost

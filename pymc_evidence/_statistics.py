@@ -1,8 +1,8 @@
-"""Means and errors of autocorrelated series."""
+"""Means, errors and scales of series, of weights and of points."""
 
 import arviz as az
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._compat import psis_shape
@@ -66,3 +66,16 @@ def heavy_tailed(x: Array, kurtosis: float = 5.0) -> Array:
     centred = x - x.mean(axis=0)
     centred *= centred
     return np.flatnonzero((centred * centred).mean(axis=0) > kurtosis * centred.mean(axis=0) ** 2)
+
+
+def centre_and_scale(points: Array) -> tuple[Array, Array]:
+    """Return each coordinate's median, and a spread that neither outliers nor a spike can spoil."""
+    # These quantiles of a normal are three deviations apart.
+    low, middle, high = np.quantile(points, [0.07, 0.5, 0.93], axis=0)
+    return middle, np.where(high > low, (high - low) / 3, points.std(axis=0) + 1e-300)
+
+
+def resample(log_weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return `count` indices in proportion to the weights, systematically and in order."""
+    edges = special.softmax(log_weights).cumsum()
+    return np.searchsorted(edges, (rng.random() + np.arange(count)) / count * edges[-1])

@@ -11,9 +11,11 @@ import pytest
 import pymc_evidence as pe
 
 ROOT = Path(pe.__file__).parent
-MODEL_LAYERS = ["evaluation", "reading", "priors"]
-ARRAY_LAYERS = ["checks", "proposals", "bridging", "sampling", "estimators"]
-ORDER = [*MODEL_LAYERS, *ARRAY_LAYERS, "hypotheses", "gibbs", "models", "report", "workflows"]
+MODEL_LAYERS = ["evaluation", "reading", "coordinates", "priors"]
+ARRAY_LAYERS = ["checks", "proposals", "bridging", "sampling", "search", "estimators"]
+UPPER_LAYERS = ["gibbs", "models", "report", "pipeline", "hypotheses", "families", "workflows"]
+ORDER = [*MODEL_LAYERS, *ARRAY_LAYERS, *UPPER_LAYERS]
+TESTS = Path(__file__).parent
 MODULES = sorted(path for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py")
 
 
@@ -29,6 +31,23 @@ def imports(path):
 
 def test_every_package_has_its_place():
     assert {path.parent.name for path in MODULES} == {ROOT.name, *ORDER}
+
+
+def test_tests_mirror_the_source():
+    folders = {path.parent.name for path in TESTS.glob("*/test_*.py")}
+    assert folders == {*ORDER, "studies"}
+
+
+def test_architecture_lists_the_packages_in_order():
+    text = (TESTS.parent / "docs" / "architecture.md").read_text()
+    assert re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE) == ORDER
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("workflows/*.py")), ids=lambda path: path.name)
+def test_workflows_offer_only_what_is_public(path):
+    functions = {node.name for node in ast.parse(path.read_text()).body if isinstance(node, ast.FunctionDef)}
+    assert {name for name in functions if not name.startswith("_")} <= set(pe.__all__)
+    assert not [name for name in imports(path) if name[:2] == ["pymc_evidence", "workflows"]]
 
 
 @pytest.mark.parametrize("path", MODULES, ids=lambda path: str(path.relative_to(ROOT)))

@@ -110,3 +110,13 @@ def _gap(found: CrossCheck) -> list[EvidenceWarning]:
             f"this average has missed a region that matters. {found.remedy}"
         )
     ]
+
+
+def is_carried_well(estimate: Estimate, usual_error: float) -> bool:
+    """Tell whether importance sampling from a neighbour's flow can stand in for a fit."""
+    known = estimate.diagnostics
+    share = known["effective_weights"] / known["proposal_draws"]
+    light = share > limits.EVEN_SHARE or not known["pareto_k"] > limits.CARRIED_PARETO_K
+    return bool(
+        light and share > limits.CARRIED_SHARE and estimate.mcse <= limits.CARRIED_ERROR * usual_error
+    )

@@ -6,12 +6,11 @@ import numpy as np
 
 from pymc_evidence._arrays import Array, Density, Sample
 from pymc_evidence._findings import LARGER_BUDGET, Estimate
-from pymc_evidence._statistics import log_mean_exp, relative_terms, weight_size
+from pymc_evidence._statistics import log_mean_exp, relative_terms, resample, weight_size
 from pymc_evidence.bridging.equation import make_trace, running_mean
 from pymc_evidence.proposals.base import Fit, Training
 from pymc_evidence.proposals.flow import Flow
 from pymc_evidence.proposals.guarded import guarded_draws
-from pymc_evidence.sampling.tempering import resample
 
 _BATCH = 2048
 _MAX_BATCHES = 12

@@ -12,7 +12,7 @@ from pymc_evidence.gibbs.engine import Engine, States, repeat
 from pymc_evidence.gibbs.protocol import Conditionals, conditionals_for
 from pymc_evidence.gibbs.verify import verify
 from pymc_evidence.reading.export import to_inferencedata
-from pymc_evidence.reading.posterior import unwrap
+from pymc_evidence.reading.fit import unwrap
 from pymc_evidence.reading.space import Space
 
 

@@ -1,1 +1,1 @@
-"""Statements about parameters: parsing them, and restricting a density by them."""
+"""Statements about parameters, from their text to their masses."""

@@ -13,7 +13,8 @@ from scipy import linalg, special
 
 from pymc_evidence._arrays import Array, Density
 from pymc_evidence._budget import Price
-from pymc_evidence.hypotheses.equalities import Solver, slopes
+from pymc_evidence.hypotheses.equalities import Solver
+from pymc_evidence.hypotheses.pivots import slopes
 from pymc_evidence.hypotheses.statement import Statement, Values, sides_of
 
 Reader = Callable[[Array], Values]

@@ -1,1 +1,1 @@
-"""A model and its fit as a density and a sample: coordinates, draws, data, Bambi."""
+"""A model and its fit as a density and draws of it, in PyMC's own coordinates."""

@@ -1,1 +1,1 @@
-"""All that makes or moves draws. Arrays only."""
+"""Moves, tempering, annealing, and the population that they make. Arrays only."""

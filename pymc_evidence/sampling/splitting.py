@@ -7,17 +7,19 @@ from functools import partial
 import numpy as np
 
 from pymc_evidence._arrays import Array, Density
-from pymc_evidence.sampling.crowd import Crowd, differences
+from pymc_evidence.sampling.moves import differences, hop, shift
+from pymc_evidence.sampling.walkers import Walkers
 
 _LEVELS = 40
-_KEPT = 0.3
-_WALKERS = 256
-_MOVES = 6
+_KEPT = 0.3  # the share of the walkers above each new level, which leaves them variety enough
+_WALKERS, _MOVES = 256, 6  # few, since they have only to arrive, and nothing is estimated from them
 # The smallest share of a density's mass that can be found.
 LEAST_SHARE = _KEPT**_LEVELS
 
 
-def reach(density: Density, margin: Callable[[Array], Array], x: Array, rng: np.random.Generator) -> Array:
+def find_inside(
+    density: Density, margin: Callable[[Array], Array], x: Array, rng: np.random.Generator
+) -> Array:
     """Return points with some density and a positive margin, starting from `x`; none if none was found."""
     x = x[np.isfinite(density.logp(x))]
     for _ in range(_LEVELS if len(x) else 0):
@@ -26,12 +28,12 @@ def reach(density: Density, margin: Callable[[Array], Array], x: Array, rng: np.
             break
         level = np.quantile(margins, 1 - _KEPT, method="higher")
         above = replace(density, inside=partial(_at_least, margin, level))
-        crowd = Crowd(above, rng.choice(x[margins >= level], _WALKERS))
+        walkers = Walkers(above, rng.choice(x[margins >= level], _WALKERS))
         for _ in range(_MOVES):
-            crowd.shift(differences(np.r_[x, crowd.x], _WALKERS, rng), rng)
+            shift(walkers, differences(np.r_[x, walkers.x], _WALKERS, rng), rng)
             if len(density.discrete):
-                crowd.hop(x.std(axis=0), rng)
-        x = crowd.x
+                hop(walkers, x.std(axis=0), rng)
+        x = walkers.x
     return x[margin(x) > 0] if len(x) else x
 
 

@@ -11,15 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_evidence._arrays import Array, Density, Sample
-from pymc_evidence._statistics import weight_size
+from pymc_evidence._statistics import resample, weight_size
 from pymc_evidence.checks import limits
-from pymc_evidence.sampling.tempering import resample
 
 _TAIL, _SHOULDER = 0.06, 0.3  # shares of the draws, counted from the end
-_MAX_COLUMNS = 32
-_MAX_FILLED = 4
-_SCREEN = 96
-_CARRIED = 2000
+_REACHED = 0.998  # the quantile beyond which a few thousand draws say little of a tail
+# The coordinates that are looked at and the tails that are filled, which keep the work below a search's.
+_MAX_COLUMNS, _MAX_FILLED = 32, 4
+_SCREENED, _CARRIED = 96, 2000  # draws for each tail: to tell whether it is lacking, and to weigh it
 
 
 @dataclass(frozen=True)
@@ -52,25 +51,27 @@ def fill_tails(density: Density, sample: Sample, least: float, rng: np.random.Ge
     tails = [(column, side) for column in density.hyper[:_MAX_COLUMNS] for side in (-1, 1)]
     if not tails:
         return Filled(sample)
-    _, x, offsets = (
-        np.concatenate(part)
-        for part in zip(*(_carry(sample, *tail, _SCREEN, rng) for tail in tails), strict=True)
-    )
-    weights = np.exp(density.logp(x) + offsets).reshape(len(tails), -1)
-    reached = [np.quantile(side * sample.x[:, column], 0.998) for column, side in tails]
-    beyond = [
-        np.mean(w * (side * points[:, column] > end)) - 0.002
-        for w, points, (column, side), end in zip(
-            weights, np.split(x, len(tails)), tails, reached, strict=True
-        )
-    ]
-    found = Filled(sample)
+    beyond, found = _unreached(density, sample, tails, rng), Filled(sample)
     for k in np.argsort(beyond)[::-1][:_MAX_FILLED]:
         if beyond[k] > least:
-            new = _fill(density, found.sample, tails[k][0], tails[k][1], rng)
+            column, side = tails[k]
+            new = _fill(density, found.sample, column, side, rng)
             found = replace(
                 new if new.share > found.share else found, sample=new.sample, share=found.share + new.share
             )
+    return found
+
+
+def _unreached(
+    density: Density, sample: Sample, tails: list[tuple[int, int]], rng: np.random.Generator
+) -> list[float]:
+    """Return roughly how much more mass than draws each tail has near its end and beyond."""
+    _, carried, offsets = zip(*(_carry(sample, *tail, _SCREENED, rng) for tail in tails), strict=True)
+    weights = np.exp(density.logp(np.concatenate(carried)).reshape(len(tails), -1) + np.array(offsets))
+    found = []
+    for (column, side), x, own in zip(tails, carried, weights, strict=True):
+        beyond = side * x[:, column] > np.quantile(side * sample.x[:, column], _REACHED)
+        found.append(float(np.mean(own * beyond)) - (1 - _REACHED))
     return found
 
 

@@ -1,1 +1,1 @@
-"""The public functions that drive the layers below: one model, two nested models, or many."""
+"""The public functions alone: their docstrings, and the checks of their arguments."""

@@ -8,10 +8,10 @@ import pandas as pd
 from pymc_evidence._arguments import RandomSeed, generator
 from pymc_evidence._warnings import EvidenceWarning, UnreliableEvidenceWarning, emit, prefixed
 from pymc_evidence.checks.verdict import is_reliable
+from pymc_evidence.pipeline.evidence import evaluate
 from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import BayesFactor, as_evidence, divide, two_names
 from pymc_evidence.report.table import comparison_table, prior_weights, unreliable_warnings
-from pymc_evidence.workflows.compute import evaluate
 
 
 def compare(

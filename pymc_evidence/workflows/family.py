@@ -6,21 +6,18 @@ from functools import partial
 from itertools import combinations
 from typing import Any
 
-import numpy as np
-from scipy import stats
-
-from pymc_evidence._arguments import RandomSeed, names, one_of, positive_number
-from pymc_evidence._arrays import Array
+from pymc_evidence._arguments import RandomSeed, names, one_of
 from pymc_evidence._compat import bambi_terms, bambi_without, is_bambi
 from pymc_evidence._terms import factors, hierarchies
 from pymc_evidence._warnings import emit
+from pymc_evidence.families.gathering import gather_family
+from pymc_evidence.families.jobs import Sampler, run_jobs
+from pymc_evidence.families.subsets import Inclusion, bambi_submodel, prior_by_size
 from pymc_evidence.report.family import ModelFamily
-from pymc_evidence.report.table import comparison_table, prior_weights, unreliable_warnings
-from pymc_evidence.workflows.jobs import Sampler, job_warnings, run_jobs
+from pymc_evidence.report.table import prior_weights
 
 _MAX_TERMS = 12
 _MAX_SUBMODELS = 1024
-Inclusion = float | str | tuple[float, float]
 
 
 def fit_models(
@@ -75,21 +72,8 @@ def fit_models(
     outcomes = run_jobs(
         [[model] for model in models.values()], sample, options, executor, random_seed, progressbar
     )
-    for outcome in outcomes:
-        if not outcome.error and len(outcome.results) != 1:
-            outcome.error = f"TypeError: expected one model, but got {len(outcome.results)}."
-    warnings, by_name = job_warnings(list(models), outcomes), dict(zip(models, outcomes, strict=True))
-    evidence = {name: outcome.results[0] for name, outcome in by_name.items() if not outcome.error}
-    table, doubts = comparison_table(evidence, weights, check_data)
-    family = ModelFamily(
-        table=table,
-        evidence=evidence,
-        posteriors={name: by_name[name].posteriors[0] for name in evidence},
-        failures={name: outcome.error for name, outcome in by_name.items() if outcome.error},
-        terms=included,
-        _weights=weights,
-    )
-    emit([*warnings, *doubts, *unreliable_warnings(evidence)])
+    family, warnings = gather_family(dict(zip(models, outcomes, strict=True)), included, weights, check_data)
+    emit(warnings)
     return family
 
 
@@ -175,11 +159,7 @@ def fit_terms(
         )
     if len(subsets) < 2:
         raise ValueError(f"There is no term to leave out: the model has {terms}, and `keep` holds {kept}.")
-    return _fit_each(partial(_submodel, bambi_without(model, [])), subsets, prior_inclusion, kwargs)
-
-
-def _submodel(model: Any, terms: list[str]) -> Any:
-    return bambi_without(model, [term for term in bambi_terms(model) if term not in terms])
+    return _fit_each(partial(bambi_submodel, bambi_without(model, [])), subsets, prior_inclusion, kwargs)
 
 
 def _fit_each(
@@ -189,18 +169,5 @@ def _fit_each(
     kwargs: dict[str, Any],
 ) -> ModelFamily:
     named = {" + ".join(subset) or "(none)": subset for subset in subsets}
-    kwargs = {"prior_probabilities": _prior_by_size([len(subset) for subset in subsets], inclusion), **kwargs}
+    kwargs = {"prior_probabilities": prior_by_size([len(subset) for subset in subsets], inclusion), **kwargs}
     return fit_models({name: partial(build, list(s)) for name, s in named.items()}, terms=named, **kwargs)
-
-
-def _prior_by_size(sizes: list[int], inclusion: Inclusion) -> Array:
-    free = np.array(sizes) - min(sizes)
-    if isinstance(inclusion, str):
-        one_of("prior_inclusion", inclusion, ["beta-binomial"])
-        inclusion = 1.0, 1.0
-    if isinstance(inclusion, tuple | list) and len(inclusion) == 2:
-        shapes = [positive_number("prior_inclusion", shape) for shape in inclusion]
-        return stats.betabinom.pmf(free, free.max(), *shapes) / np.bincount(free)[free]
-    if (chance := positive_number("prior_inclusion", inclusion)) >= 1:
-        raise ValueError(f"`prior_inclusion` must lie between 0 and 1, not {inclusion!r}.")
-    return chance**free * (1 - chance) ** (free.max() - free)

@@ -1,34 +1,19 @@
 """Bayes factors for statements about the parameters, from one fit."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pymc_evidence._arguments import RandomSeed, generator, names, optional_names, positive_number
 from pymc_evidence._budget import Budget, Report
-from pymc_evidence._findings import Allowance, Estimate, Findings
 from pymc_evidence._parallel import array_work
 from pymc_evidence._progress import progress_bar
-from pymc_evidence._warnings import emit, prefixed
-from pymc_evidence.checks.verdict import Verdict, is_reliable, judge
-from pymc_evidence.hypotheses.picture import picture
-from pymc_evidence.hypotheses.quantities import Quantities
-from pymc_evidence.hypotheses.statement import Statement, complement
-from pymc_evidence.report.evidence import Evidence
+from pymc_evidence._warnings import emit
+from pymc_evidence.hypotheses.verdicts import COMPLEMENT, UNRESTRICTED, statement_evidences, statement_factor
+from pymc_evidence.pipeline.problem import Problem, read_problem
 from pymc_evidence.report.factor import BayesFactor
 from pymc_evidence.report.table import comparison_table, prior_weights
-from pymc_evidence.workflows.corrections import correct
-from pymc_evidence.workflows.cover import cover
-from pymc_evidence.workflows.problem import Problem, read_problem
-from pymc_evidence.workflows.scoring import Scorer
-from pymc_evidence.workflows.stages import Plan, check, read
-
-COMPLEMENT, UNRESTRICTED = "complement", "unrestricted"
-_REMEDY = "The budget ended first."
 
 
 def hypothesis(
@@ -88,34 +73,9 @@ def hypothesis(
         problem = _problem(
             model, idata, target_mcse, allow_improper, prior_potentials, normalized, random_seed, report
         )
-        scorer, statements, (first, second) = _score(problem, texts)
-        shared = replace(scorer.draws.findings, allowances=()) + correct(
-            problem, scorer.draws.posterior, True
-        )
-        trace = picture(statements[0], scorer.prior.values(), scorer.terrain.read(scorer.terrain.points))
-    labels = (
-        texts[0],
-        {COMPLEMENT: "its complement", UNRESTRICTED: "the unrestricted model"}.get(texts[1], texts[1]),
-    )
-    for label, part in zip(labels, (first, second), strict=True):
-        shared += Findings(warnings=prefixed(label, part.findings.warnings))
-    ratio = Estimate(
-        value=first.value - second.value, mcse=first.mcse, remedy=_REMEDY if target_mcse else None
-    )
-    shared = replace(shared, corrections={}, allowances=(Allowance(second.mcse, _REMEDY),))
-    verdict = judge(ratio, shared, Budget(target_mcse=target_mcse), problem.space.dim)
-    emit(verdict.findings.warnings)
-    masses = [part.findings.diagnostics.get("log_prior_mass", 0.0) for part in (first, second)]
-    return BayesFactor(
-        log_bf=verdict.value,
-        mcse=verdict.mcse,
-        reliable=verdict.reliable,
-        names=labels,
-        warnings=tuple(map(str, verdict.findings.warnings)),
-        notes=verdict.findings.notes,
-        diagnostics={**verdict.findings.diagnostics, "log_prior_mass": masses},
-        _trace=trace,
-    )
+        factor, warnings = statement_factor(problem, texts[0], texts[1], target_mcse)
+    emit(warnings)
+    return factor
 
 
 def compare_hypotheses(
@@ -154,32 +114,15 @@ def compare_hypotheses(
     """
     if not isinstance(hypotheses, Mapping) or not hypotheses:
         raise TypeError('`hypotheses` must be a dict from names to statements, such as {"none": "d = 0"}.')
-    texts = [_text(f"The hypothesis {name!r}", text) for name, text in hypotheses.items()]
-    if set(texts) <= {COMPLEMENT, UNRESTRICTED}:
+    texts = {name: _text(f"The hypothesis {name!r}", text) for name, text in hypotheses.items()}
+    if set(texts.values()) <= {COMPLEMENT, UNRESTRICTED}:
         raise ValueError('`hypotheses` must hold a statement about the parameters, such as "d > 0".')
     weights = prior_weights(prior_probabilities, list(hypotheses))
     with array_work(), progress_bar(progressbar) as report:
         problem = _problem(
             model, idata, target_mcse, allow_improper, prior_potentials, normalized, random_seed, report
         )
-        scorer, _, verdicts = _score(problem, texts)
-        posterior = scorer.draws.posterior
-        shared = replace(scorer.draws.findings, allowances=()) + correct(problem, posterior)
-    results, warnings = {}, list(shared.warnings)
-    for name, part in zip(hypotheses, verdicts, strict=True):
-        own = Estimate(
-            value=part.value + posterior.log_factor, mcse=part.mcse, remedy=_REMEDY if target_mcse else None
-        )
-        findings = replace(shared, warnings=part.findings.warnings)
-        verdict = judge(own, findings, Budget(target_mcse=target_mcse), problem.space.dim)
-        warnings += prefixed(repr(name), verdict.findings.warnings)
-        results[name] = Evidence(
-            log_evidence=verdict.value,
-            mcse=verdict.mcse,
-            reliable=verdict.reliable and is_reliable(shared.warnings),
-            method="bridge",
-            notes=shared.notes,
-        )
+        results, warnings = statement_evidences(problem, texts, target_mcse)
     emit(warnings)
     return comparison_table(results, weights, check_data=False)[0]
 
@@ -216,30 +159,3 @@ def _problem(
     if not problem.space.dim:
         raise ValueError("The model has no free variables, so there is nothing to state a hypothesis about.")
     return problem
-
-
-@contextmanager
-def _about(text: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{text!r} cannot be tested. {error}") from error
-
-
-def _score(problem: Problem, texts: list[str]) -> tuple[Scorer, list[Statement], list[Verdict]]:
-    """Parse the statements before any long work, then check and cover the fit, and score each."""
-    quantities = Quantities(
-        problem.source, problem.space, problem.prior.starts(np.empty((0, problem.space.dim)), problem.rng)
-    )
-    parsed = {text: quantities.statement(text) for text in texts if text not in (COMPLEMENT, UNRESTRICTED)}
-    stated = list(parsed.values())
-    parsed |= {UNRESTRICTED: Statement(), COMPLEMENT: complement(stated)}
-    tested = tuple(v.name for v in quantities.behind([c for s in stated for c in s.comparisons], direct=True))
-    plan = Plan(straight=True, search=True, replace=True, retry=True, tested=tested)
-    scorer = Scorer(problem, quantities, stated, cover(problem, check(read(problem, plan), plan), plan), plan)
-    verdicts = {}
-    for text in (text for text in parsed if text in texts):
-        with _about(text):
-            estimate, findings = scorer.score(parsed[text])
-        verdicts[text] = judge(replace(estimate, remedy=None), findings, problem.budget, problem.space.dim)
-    return scorer, [parsed[text] for text in texts], [verdicts[text] for text in texts]

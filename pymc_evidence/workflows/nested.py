@@ -1,45 +1,18 @@
 """The Bayes factor of two nested models, by a bridge between their posteriors."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
-
-import numpy as np
-import pandas as pd
-from scipy import stats
+from typing import Any
 
 from pymc_evidence import _arguments
 from pymc_evidence._arguments import RandomSeed, generator, one_of
-from pymc_evidence._arrays import Array
 from pymc_evidence._budget import Budget
-from pymc_evidence._findings import Estimate, Findings
 from pymc_evidence._parallel import array_work
 from pymc_evidence._progress import progress_bar
 from pymc_evidence._warnings import emit
-from pymc_evidence.checks.comparison import check_comparable
-from pymc_evidence.checks.verdict import judge
-from pymc_evidence.estimators.nested import (
-    REMEDY,
-    ConditionalGaussian,
-    Given,
-    Nested,
-    PseudoPosterior,
-    Transport,
-    thirds,
-)
-from pymc_evidence.proposals.base import Proposal, Training
-from pymc_evidence.proposals.families import dense_is_possible
-from pymc_evidence.proposals.frozen import Frozen, is_frozen
-from pymc_evidence.proposals.linear import matched_moments
-from pymc_evidence.reading.matching import match_coordinates
-from pymc_evidence.reading.posterior import Posterior, unwrap
+from pymc_evidence.pipeline.nested import NestedSettings, find_nested_factor
+from pymc_evidence.pipeline.problem import read_problem
+from pymc_evidence.reading.fit import unwrap
 from pymc_evidence.report.factor import BayesFactor, two_names
-from pymc_evidence.workflows.corrections import correct
-from pymc_evidence.workflows.cover import cover
-from pymc_evidence.workflows.likelihood import ml_gaussian, ml_moments
-from pymc_evidence.workflows.methods import EXACT, METHODS, Settings
-from pymc_evidence.workflows.problem import Problem, read_problem
-from pymc_evidence.workflows.stages import Draws, Plan, check, read
 
 _METHODS = ["optimal", "fixed", "one_sample", "importance"]
 
@@ -113,161 +86,38 @@ def nested_bayes_factor(
     if proposal is not None and method != "importance":
         raise ValueError('`proposal` applies only to method="importance". Remove it, or choose that method.')
     fits = (model0, idata0), (model1, idata1)
-    improper, potentials = (
-        _arguments.names("allow_improper", allow_improper),
-        _arguments.names("prior_potentials", prior_potentials),
+    declared = _share_out_names(fits, allow_improper, prior_potentials, normalized)
+    settings = NestedSettings(
+        method=method, mapping=mapping or {}, pseudo_posterior=pseudo_posterior, proposal=proposal
     )
+    with array_work(), progress_bar(progressbar) as report:
+        budget = Budget(report=report)
+        problems = [
+            read_problem(*fit, budget, rng, search=search, **own)
+            for fit, own in zip(fits, declared, strict=True)
+        ]
+        factor, warnings = find_nested_factor(problems, labels, settings, check_data)
+    emit(warnings)
+    return factor
+
+
+def _share_out_names(
+    fits: Sequence[tuple[Any, Any]], allow_improper: Any, prior_potentials: Any, normalized: Any
+) -> list[dict[str, Any]]:
+    """Check the arguments that name variables of either model, and give each model the names that it has."""
+    improper = _arguments.names("allow_improper", allow_improper)
+    potentials = _arguments.names("prior_potentials", prior_potentials)
     present = [[v.name for v in [*unwrap(*fit).potentials, *unwrap(*fit).free_RVs]] for fit in fits]
     if unknown := [name for name in potentials if name not in present[0] + present[1]]:
         raise ValueError(f"`prior_potentials` names {unknown}, which are potentials of neither model.")
     declared = _arguments.names("normalized", normalized)
     if unknown := [name for name in declared if name not in present[0] + present[1]]:
         raise ValueError(f"`normalized` names {unknown}, which are variables of neither model.")
-    with array_work(), progress_bar(progressbar) as report:
-        budget = Budget(report=report)
-        problems = [
-            read_problem(
-                *fit,
-                budget,
-                rng,
-                search=search,
-                allow_improper=improper,
-                prior_potentials=None if prior_potentials is None else [p for p in potentials if p in own],
-                normalized=[name for name in declared if name in own],
-            )
-            for fit, own in zip(fits, present, strict=True)
-        ]
-        findings = check_comparable(list(zip(labels, problems, strict=True)), check_data)
-        swapped, shared = match_coordinates(problems[0].space, problems[1].space, mapping or {})
-        order = slice(None, None, -1 if swapped else 1)
-        small, large = problems[order]
-        # The user's own distributions are over PyMC's coordinates.
-        plan = Plan(
-            straight=isinstance(pseudo_posterior, str) and not is_frozen(proposal), search=True, replace=True
-        )
-        checked = [check(read(p, plan), plan) if p.space.dim else None for p in (small, large)]
-        draws = [d and cover(p, d, plan) for p, d in zip((small, large), checked, strict=True)]
-        if draws[0] and draws[1]:
-            sides = _Side(small, draws[0].posterior), _Side(large, draws[1].posterior)
-            ratio = _log_ratio(*sides, shared, method, pseudo_posterior, proposal)
-        else:
-            ratio = _against_exact(small, large, draws[1], pseudo_posterior)
-        for label, problem, own, sign in zip(labels, problems, draws[order], (1, -1), strict=True):
-            found = (own.findings if own else Findings()) + correct(problem, own.posterior if own else None)
-            findings += found.as_part(label, sign)
-    signed = replace(ratio, value=-ratio.value if swapped else ratio.value, remedy=None)
-    verdict = judge(signed, findings, budget, large.space.dim)
-    emit(verdict.findings.warnings)
-    sizes = {"shared": len(shared), "extra": large.space.dim - len(shared)}
-    return BayesFactor(
-        log_bf=verdict.value,
-        mcse=verdict.mcse,
-        reliable=verdict.reliable,
-        names=labels,
-        warnings=tuple(map(str, verdict.findings.warnings)),
-        notes=verdict.findings.notes,
-        diagnostics={"method": method, **sizes, **ratio.diagnostics},
-    )
-
-
-class _Side(NamedTuple):
-    problem: Problem
-    posterior: Posterior
-
-
-def _against_exact(small: Problem, large: Problem, draws: Draws | None, pseudo: Any) -> Estimate:
-    """Estimate the log ratio where the smaller model has no parameters."""
-    # The pseudo-posterior is then all there is of the smaller model: an ordinary proposal.
-    settings = Settings(proposal=pseudo if is_frozen(pseudo) else None)
-    estimate = (METHODS["bridge"] if draws else EXACT).estimate(large, draws, settings)
-    return replace(estimate, value=EXACT.estimate(small, None, settings).value - estimate.value)
-
-
-def _log_ratio(
-    small: _Side, large: _Side, shared: Array, method: str, pseudo: Any, proposal: Any
-) -> Estimate:
-    """Estimate the log of the smaller model's integral over the larger one's."""
-    first, second, rng = small.posterior, large.posterior, large.problem.rng
-    if first.sample.lost is not None or second.sample.lost is not None:
-        raise ValueError(
-            f"Some draws were rounded onto a boundary, which a nested bridge cannot allow for. {REMEDY}"
-        )
-    pseudos = _pseudo_posteriors(small, large, shared, pseudo)
-    pair = (first.density, first.sample), (second.density, second.sample)
-    nested = Nested(*pair, shared, pseudos, [], rng)
-    bridge = nested.optimal()
-    if method == "optimal" and (transports := _transports(small, large, shared)):
-        # Moving the draws can hurt where a support has walls or a posterior has several modes.
-        moved = Nested(*pair, shared, pseudos, transports, rng).optimal()
-        bridge = moved if moved.overlap > bridge.overlap else bridge
-    estimate = reference = bridge.estimate(REMEDY)
-    if method != "optimal":
-        if method == "fixed":
-            estimate = nested.fixed(ml_gaussian(*small), ml_gaussian(*large))
-        elif method == "one_sample":
-            estimate = nested.one_sample()
-        else:
-            estimate = nested.common_importance(_common_density(large, proposal), rng)
-        estimate = estimate.against(reference, REMEDY)
-    return estimate.shifted(first.log_factor - second.log_factor)
-
-
-def _moments(side: _Side, rows: Array) -> tuple[Array, Array]:
-    posterior = side.posterior
-    if not dense_is_possible(2 * posterior.density.dim, len(rows)):
-        raise ValueError(
-            f"There are too few draws to fit a Gaussian to {posterior.density.dim} parameters. {REMEDY}"
-        )
-    training = Training(posterior.sample.x, posterior.sample.gradient).take(rows)
-    return matched_moments(training.x, None if len(posterior.density.discrete) else training.gradient)
-
-
-def _transports(small: _Side, large: _Side, shared: Array) -> list[Transport]:
-    folds = [thirds(side.posterior.sample) for side in (small, large)]
-    enough = dense_is_possible(2 * large.posterior.space.dim, min(len(rows) for own in folds for rows in own))
-    if len(small.posterior.density.discrete) or not enough:
-        return []
-    found = []
-    for here, there in zip(*(own[1:] + own[:1] for own in folds), strict=True):
-        mean, covariance = _moments(large, there)
-        found.append(Transport(_moments(small, here), (mean[shared], covariance[np.ix_(shared, shared)])))
-    return found
-
-
-def _pseudo_posteriors(small: _Side, large: _Side, shared: Array, choice: Any) -> list[PseudoPosterior]:
-    extra, labels = np.setdiff1d(np.arange(large.posterior.space.dim), shared), large.posterior.space.labels()
-    if not (is_frozen(choice) or callable(choice)):
-        one_of("pseudo_posterior", choice, ["gaussian", "mle"])
-    if not len(extra):
-        return []
-    if discrete := [labels[i] for i in np.intersect1d(extra, large.posterior.density.discrete)]:
-        raise ValueError(
-            f"The extra parameters {discrete[:5]} are discrete, which a pseudo-posterior cannot be. {REMEDY}"
-        )
-    extra_labels, index = [labels[i] for i in extra], pd.Index(small.posterior.space.labels())
-
-    def frozen(distribution: Any) -> Proposal:
-        if not is_frozen(distribution):
-            raise TypeError("`pseudo_posterior` must return a frozen distribution with `rvs` and `logpdf`.")
-        return Frozen(distribution, extra_labels, "pseudo_posterior")
-
-    if not isinstance(choice, str):
-        return [
-            Given(frozen(choice) if is_frozen(choice) else lambda row: frozen(choice(pd.Series(row, index))))
-        ] * 3
-    if choice == "mle":
-        return [ConditionalGaussian(*ml_moments(*large), shared, extra)] * 3
-    folds = thirds(large.posterior.sample)
-    return [ConditionalGaussian(*_moments(large, rows), shared, extra) for rows in folds[1:] + folds[:1]]
-
-
-def _common_density(large: _Side, choice: Any) -> Proposal:
-    if any(v.discrete for v in large.posterior.space.variables):
-        raise ValueError('method="importance" needs continuous parameters. Use method="optimal".')
-    if choice is None:
-        mean, covariance = _moments(large, np.arange(len(large.posterior.sample.x)))
-        choice = stats.multivariate_t(mean, covariance, df=4, allow_singular=True)
-    if is_frozen(choice):
-        return Frozen(choice, large.posterior.space.labels())
-    one_of("proposal", choice, ["mle"])
-    return ml_gaussian(*large)
+    return [
+        {
+            "allow_improper": improper,
+            "prior_potentials": None if prior_potentials is None else [p for p in potentials if p in own],
+            "normalized": [name for name in declared if name in own],
+        }
+        for own in present
+    ]

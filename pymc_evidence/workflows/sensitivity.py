@@ -8,18 +8,11 @@ from typing import Any
 import pandas as pd
 
 from pymc_evidence._arguments import RandomSeed
-from pymc_evidence._parallel import chunks
 from pymc_evidence._warnings import emit
-from pymc_evidence.report.evidence import Evidence
-from pymc_evidence.report.factor import as_evidence, divide
-from pymc_evidence.report.table import unreliable_warnings
-from pymc_evidence.workflows.jobs import Sampler, Scored, job_warnings, run_jobs, score_each
-from pymc_evidence.workflows.sweep import score_along
-
-_COLUMNS = ["log_bf", "log_bf_mcse", "log_evidence", "reference_log_evidence", "warning", "error"]
-_MIN_CARRIED = 5
-_STRETCH = 32  # settings that share a fit, and so a worker
-_PARTICULAR = {"proposal", "proposal_draws", "max_evaluations"}
+from pymc_evidence.families.gathering import gather_grid
+from pymc_evidence.families.grids import can_carry, into_stretches, score_along
+from pymc_evidence.families.jobs import Sampler, run_jobs, score_each
+from pymc_evidence.report.factor import as_evidence
 
 
 def prior_sensitivity(
@@ -73,39 +66,10 @@ def prior_sensitivity(
     if not settings:
         raise ValueError("`grid` must hold at least one setting.")
     fixed = None if reference is None else as_evidence(reference, "`reference`")
-    builds, chosen = [partial(build, s) for s in settings], {k for k, v in options.items() if v is not None}
-    carried = (
-        not refit
-        and len(builds) >= _MIN_CARRIED
-        and options.get("method", "bridge") == "bridge"
-        and not chosen & _PARTICULAR
-    )
-    batches = [builds[part] for part in chunks(len(builds), _STRETCH if carried else 1)]
+    carried = not refit and can_carry(len(settings), options)
+    batches = into_stretches([partial(build, setting) for setting in settings], carried)
     score = score_along if carried else score_each
     outcomes = run_jobs(batches, sample, options, executor, random_seed, progressbar, score)
-    warnings, rows, results = job_warnings(settings, outcomes), [], {}
-    for setting, outcome in zip(settings, outcomes, strict=True):
-        if outcome.error:
-            rows.append({"warning": True, "error": outcome.error})
-            continue
-        first, second = _pair(outcome, fixed, outcomes[0])
-        factor, doubts = divide(first, second, (f"the model at {setting}", "its reference"), check_data)
-        warnings += [w for w in doubts if type(w) not in map(type, warnings)]
-        mcse = 0.0 if first is second else factor.mcse
-        values = factor.log_bf, mcse, first.log_evidence, second.log_evidence, not factor.reliable, None
-        rows.append(dict(zip(_COLUMNS, values, strict=True)))
-        results[f"{name}={setting}"] = second if first.reliable else first
-    emit([*warnings, *unreliable_warnings(results)])
-    return pd.DataFrame(rows, pd.Index(settings, name=name, tupleize_cols=False), _COLUMNS)
-
-
-def _pair(outcome: Scored, fixed: Evidence | None, baseline: Scored) -> tuple[Evidence, Evidence]:
-    if len(outcome.results) == 2 and fixed is None:
-        return outcome.results[0], outcome.results[1]
-    if len(outcome.results) != 1:
-        raise ValueError("`build` must return a pair of models, or one model if you give a `reference`.")
-    if fixed is None and baseline.error:
-        raise RuntimeError(
-            f"The first setting, which the others are compared with, failed with {baseline.error}"
-        )
-    return outcome.results[0], fixed or baseline.results[0]
+    table, warnings = gather_grid(settings, name, outcomes, fixed, check_data)
+    emit(warnings)
+    return table

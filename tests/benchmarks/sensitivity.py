@@ -6,7 +6,7 @@ python -m tests.benchmarks.sensitivity
 import numpy as np
 
 import pymc_evidence as pe
-from pymc_evidence.workflows.jobs import default_sampler
+from pymc_evidence.families.jobs import default_sampler
 from tests.benchmarks.measure import show, timed
 from tests.reference.problems import eight_schools, pima
 

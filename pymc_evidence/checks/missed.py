@@ -1,0 +1,133 @@
+"""What to allow for the mass that the user's draws missed, and what to say of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_evidence._arrays import Array, History, Sample
+from pymc_evidence._findings import Allowance, Findings
+from pymc_evidence._warnings import ConvergenceWarning, EvidenceWarning, IncompleteDrawsWarning
+from pymc_evidence.checks import limits
+
+UNSAMPLED_REMEDY = "Most of it allows for modes that were found but not sampled."
+LACK = "Your draws lack"
+_REMEDY = "Most of it allows for mass that the chains missed: reparameterise."
+
+
+def check_filled(share: float) -> Findings:
+    """Allow for what may remain beyond a tail that we filled in."""
+    return Findings(allowances=(Allowance(limits.TAIL_ERROR * share, _REMEDY),))
+
+
+def is_bent(diagnostics: Mapping[str, Any], scale_variation: float, misfit: float) -> bool:
+    """Tell whether a sampler struggled with a funnel that our coordinates leave, and a flow straightens."""
+    return (
+        bool(diagnostics["divergences"] or diagnostics["ess"] < limits.AMPLE_ESS)
+        and scale_variation >= limits.FUNNEL
+        and misfit <= limits.POOR_PROPOSAL
+    )
+
+
+def check_unmoved(diagnostics: Mapping[str, Any]) -> Findings:
+    """Allow for what may lie beyond the divergences, unless a tail that was filled in accounts for them."""
+    error = limits.DIVERGENCE_ERROR * diagnostics["divergences"] / diagnostics["draws"]
+    return Findings(allowances=(Allowance(max(0.0, error - diagnostics.get("missed_mass", 0.0)), _REMEDY),))
+
+
+def check_unseen(diagnostics: Mapping[str, Any]) -> Findings:
+    """Allow for a neck beyond a strained sampler's furthest draws, which a few moves may not reach either."""
+    return Findings(allowances=(Allowance(limits.UNSEEN / diagnostics["ess"], _REMEDY),))
+
+
+def check_unsampled(share: float, remedy: str, limit: float = limits.UNSAMPLED) -> Findings:
+    """Allow for mass that a search found and no sample includes, relative to the mass that is included."""
+    warning = ConvergenceWarning(
+        f"The posterior has another mode, which no chain visited, with about {share:.2g} times the mass "
+        f"of the draws. The estimate leaves it out. {remedy}"
+    )
+    allowance = Allowance(float(np.log1p(share)), UNSAMPLED_REMEDY)
+    return Findings(warnings=(warning,) if share > limit else (), allowances=(allowance,))
+
+
+def check_reach(starts: int, undrawable: Sequence[str]) -> Findings:
+    """Say what held a search back."""
+    notes = []
+    if starts < limits.FEW_STARTS:
+        notes.append(f"The log density is costly, so the search for other modes had only {starts} starts.")
+    if undrawable:
+        notes.append(
+            f"The prior of {list(undrawable)} cannot be drawn from, so the search for other modes started "
+            "only from around zero and the draws there."
+        )
+    return Findings(notes=tuple(notes))
+
+
+@dataclass(frozen=True)
+class Lack:
+    """The share of the mass that the user's draws lack, at least, and where most of it lies."""
+
+    share: float
+    in_tails: float
+    column: int
+    points: Array  # of our own sample, in the place that is lacking
+    stuck: tuple[int, ...]  # the chains that lie where there is little mass
+
+
+def find_lack(theirs: Sample, ours: Sample, their_labels: Array, our_labels: Array) -> Lack:
+    """Set the user's draws against our own, given the region of each."""
+    # A draw far below all of ours lies where there is no mass, whichever region is nearest.
+    regions = our_labels.max() + 2
+    their_labels = np.where(
+        theirs.logp < ours.logp.min() - 3, regions - 1, np.minimum(their_labels, regions - 1)
+    )
+    mass, seen = (
+        np.bincount(labels, minlength=regions) / len(labels) for labels in (our_labels, their_labels)
+    )
+    by_chain = mass[theirs.by_chain(their_labels)].mean(axis=1)
+    stuck = tuple(np.flatnonzero(by_chain < 0.5 * mass.max()).tolist())
+    worst = int((mass - seen).argmax())
+    visited = seen[our_labels] > 0
+    usual = theirs.x[their_labels < regions - 1]
+    usual = usual if len(usual) else theirs.x
+    sides = np.stack([ours.x < usual.min(axis=0), ours.x > usual.max(axis=0)]) & visited[:, None]
+    side, column = np.unravel_index(sides.sum(axis=1).argmax(), (2, ours.x.shape[1]))
+    in_tails, in_modes = (
+        at_least(sides[side, :, column].mean(), ours),
+        at_least((mass - seen).clip(0).sum(), ours),
+    )
+    if in_tails >= in_modes:
+        return Lack(in_tails + in_modes, in_tails, int(column), ours.x[sides[side, :, column]], stuck)
+    points = ours.x[our_labels == worst]
+    others = theirs.x[their_labels != worst]
+    apart = np.abs(points.mean(axis=0) - others.mean(axis=0)) / (points.std(axis=0) + 1e-300)
+    return Lack(min(1.0, in_tails + in_modes), in_tails, int(apart.argmax()), points, stuck)
+
+
+def at_least(share: float, sample: Sample) -> float:
+    """Take two standard errors off a share of our draws, of which about a quarter are effective."""
+    return max(0.0, share - 2 * float(np.sqrt(4 * share * (1 - share) / len(sample.x))))
+
+
+def report_lack(
+    lack: Lack, place: str, history: History, faults: Sequence[EvidenceWarning], elsewhere: bool
+) -> Findings:
+    """Tell the user what their draws lack. `elsewhere` says that a search found it, away from them."""
+    found = Findings(diagnostics={"missed_mass": lack.share})
+    text = f"{LACK} {lack.share:.1%} or more of the posterior mass, most of it where {place}."
+    if not (faults or elsewhere):
+        note = f"{text} The evidence includes it, but summaries of the draws do not."
+        return found + Findings(notes=(note,) if lack.share > limits.NOTED_MISSED else ())
+    parts = [
+        text if lack.share >= 0.0005 else f"{LACK} no share of the posterior mass that we could measure."
+    ]
+    if lack.stuck:
+        names = " and ".join(f"chain {history.chain_names[c]}" for c in lack.stuck)
+        parts.append(f"Stuck away from the main mass: {names}.")
+    parts += [str(fault).partition(". ")[0].partition(", so ")[0] + "." for fault in faults]
+    parts.append(
+        "The evidence rests on draws of our own instead, which are in `result.draws`. Summaries of your "
+        "draws may be wrong."
+    )
+    return found + Findings(warnings=(IncompleteDrawsWarning(" ".join(parts)),))

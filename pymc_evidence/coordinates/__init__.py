@@ -1,0 +1,1 @@
+"""Changes of coordinates: funnels, circles, Cholesky factors and symmetries."""

@@ -1,0 +1,175 @@
+"""Changes of a density's domain: better coordinates than PyMC's."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from pymc.distributions.transforms import CholeskyCovPacked
+from pymc.logprob.transforms import CircularTransform
+
+from pymc_evidence._arrays import Array, Density
+from pymc_evidence._budget import Price
+from pymc_evidence._compat import RV, transform_class
+from pymc_evidence.coordinates.funnels import find_funnels
+from pymc_evidence.reading.distributions import is_a
+from pymc_evidence.reading.space import Space, Variable
+
+
+def _wrap(angle: Array) -> Array:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def _is_angle(variable: Variable) -> bool:
+    if variable.transform is None:
+        return is_a(variable.rv, RV.VonMises)
+    return transform_class(variable.transforms[-1]) is CircularTransform
+
+
+def _log_cosh(y: Array) -> Array:
+    return np.logaddexp(y, -y) - np.log(2)
+
+
+class _Circles:
+    """Opens each circle opposite the draws' mean direction, and stretches that one turn over the line.
+
+    PyMC's circular transform is periodic, so its integral over the line is infinite.
+    """
+
+    def __init__(self, columns: Array, x: Array) -> None:
+        self.columns, self._centre = columns, np.angle(np.exp(1j * x[:, columns]).mean(axis=0))
+
+    def open(self, x: Array) -> Array:
+        return np.arctanh((_wrap(x - self._centre) / np.pi).clip(-1 + 1e-15, 1 - 1e-15))
+
+    def close(self, y: Array) -> Array:
+        return _wrap(self._centre + np.pi * np.tanh(y))
+
+    def log_jacobian(self, y: Array) -> Array:
+        return (np.log(np.pi) - 2 * _log_cosh(y)).sum(axis=1)
+
+    def pull(self, y: Array, gradient: Array, jacobian: bool) -> Array:
+        return gradient * np.pi * np.exp(-2 * _log_cosh(y)) - jacobian * 2 * np.tanh(y)
+
+
+class _CholeskyRow:
+    """Writes a row of a covariance's Cholesky factor as atanh partial correlations, then its log length.
+
+    PyMC logs only the diagonal. A standard deviation near zero is then the neck of a funnel, which
+    NUTS misses without diverging. Here the LKJ prior is a product over the coordinates.
+    """
+
+    def __init__(self, columns: Array) -> None:
+        self.columns = columns
+
+    def open(self, x: Array) -> Array:
+        y = x.copy()
+        for j in reversed(range(x.shape[1] - 1)):
+            y[:, j] = np.arcsinh(x[:, j] * np.exp(-y[:, -1]))
+            y[:, -1] += _log_cosh(y[:, j])
+        return y
+
+    def _log_lengths(self, y: Array) -> Array:
+        """Return the log length of the row from each entry on."""
+        return np.cumsum(np.c_[y[:, -1], -_log_cosh(y[:, :-1])], axis=1)
+
+    def close(self, y: Array) -> Array:
+        x = self._log_lengths(y)
+        x[:, :-1] = np.exp(x[:, :-1]) * np.tanh(y[:, :-1])
+        return x
+
+    def log_jacobian(self, y: Array) -> Array:
+        return self._log_lengths(y)[:, :-1].sum(axis=1)
+
+    def pull(self, y: Array, gradient: Array, jacobian: bool) -> Array:
+        partial, scaled = np.tanh(y[:, :-1]), gradient[:, :-1] * np.exp(self._log_lengths(y)[:, :-1])
+        by_length = np.c_[scaled * partial + jacobian, gradient[:, -1]]
+        later = np.cumsum(by_length[:, ::-1], axis=1)[:, ::-1]
+        return np.c_[scaled * (1 - partial**2) - partial * later[:, 1:], later[:, 0]]
+
+
+def _cholesky_rows(variable: Variable, columns: Array) -> list[_CholeskyRow]:
+    if [transform_class(transform) for transform in variable.transforms] != [CholeskyCovPacked]:
+        return []
+    size = variable.free_shape[-1]
+    row_of = np.tril_indices(math.isqrt(2 * size))[0]
+    return [
+        _CholeskyRow(factor[row_of == row])
+        for factor in columns.reshape(-1, size)
+        for row in range(1, row_of[-1] + 1)
+    ]
+
+
+class Chart:
+    """The coordinates that estimators work in: PyMC's, with circles opened.
+
+    Given the `density`, funnels are straightened too. `x` holds some points of it.
+    """
+
+    def __init__(
+        self, space: Space, x: Array, density: Density | None = None, tested: tuple[str, ...] = ()
+    ) -> None:
+        angles = np.array([i for v in space.variables if _is_angle(v) for i in v.indices], int)
+        self._parts: list[_Circles | _CholeskyRow] = [_Circles(angles, x)] if len(angles) else []
+        self._funnels = [] if density is None else find_funnels(space, density.unbounded, x, tested)
+        for variable in space.variables if density else []:
+            self._parts += _cholesky_rows(variable, variable.indices)
+
+    def scale_variation(self, y: Array) -> float:
+        """Return the largest standard deviation of a log scale that was straightened out."""
+        rows = [float(y[:, p.columns[-1]].std()) for p in self._parts if isinstance(p, _CholeskyRow)]
+        return max([*rows, *(funnel.variation for funnel in self._funnels)], default=0.0)
+
+    def open_points(self, x: Array) -> Array:
+        """Return points in the chart's coordinates."""
+        x = x.copy() if self._parts or self._funnels else x
+        for funnel in reversed(self._funnels):
+            funnel.open(x)
+        for part in self._parts:
+            x[:, part.columns] = part.open(x[:, part.columns])
+        return x
+
+    def _close(self, y: Array) -> tuple[Array, Array, list[Callable[[Array, bool], None]]]:
+        x, log_jacobian, pulls = y.copy(), np.zeros(len(y)), []
+        for part in self._parts:
+            x[:, part.columns] = part.close(y[:, part.columns])
+            log_jacobian += part.log_jacobian(y[:, part.columns])
+        for funnel in self._funnels:
+            term, pull = funnel.close(x)
+            log_jacobian += term
+            pulls.append(pull)
+        return x, log_jacobian, pulls
+
+    def close_points(self, y: Array) -> Array:
+        """Return points in the model's own coordinates."""
+        return self._close(y)[0] if self._parts or self._funnels else y
+
+    def open_density(self, density: Density, jacobian: bool = True) -> Density:
+        """Return a density, or without `jacobian` a likelihood, in the chart's coordinates."""
+        if not (self._parts or self._funnels):
+            return density
+
+        def value_fn(y: Array) -> Array:
+            x, log_jacobian, _ = self._close(y)
+            return density.value_fn(x) + (log_jacobian if jacobian else 0.0)
+
+        def gradient_fn(y: Array) -> tuple[Array, Array]:
+            assert density.gradient_fn is not None
+            x, log_jacobian, pulls = self._close(y)
+            value, gradient = density.gradient_fn(x)
+            for pull in reversed(pulls):
+                pull(gradient, jacobian)
+            for part in self._parts:
+                gradient[:, part.columns] = part.pull(y[:, part.columns], gradient[:, part.columns], jacobian)
+            return value + (log_jacobian if jacobian else 0.0), gradient
+
+        inside, fold = density.inside, density.fold
+        return replace(
+            density,
+            value_fn=value_fn,
+            gradient_fn=density.gradient_fn and gradient_fn,
+            cost=density.cost + sum(funnel.cost for funnel in self._funnels),
+            overhead=density.overhead + Price.CALL * len(self._funnels),
+            inside=inside and (lambda y: inside(self.close_points(y))),
+            fold=fold and (lambda y: self.open_points(fold(self.close_points(y)))),
+        )

@@ -1,0 +1,135 @@
+"""Prove symmetries of a logp, by trying it at relabelled and negated points."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pymc_evidence._arrays import BLOCK, Density
+from pymc_evidence._parallel import chunks
+from pymc_evidence.coordinates.relabelling import Change, Values, candidate_changes, part_names
+from pymc_evidence.coordinates.symmetry import Symmetry
+from pymc_evidence.reading.space import Space
+
+_WITNESSES = 16  # points at which each candidate is tried; those that pass are then tried at all
+_RANGE_POINTS = 200  # enough to show the range of a label or a share
+
+
+def find_symmetries(space: Space, density: Density, values: Values) -> tuple[Symmetry, ...]:
+    """Return independent symmetries that hold at a spread of the points, each on the fewest variables."""
+    rows = np.linspace(0, len(next(iter(values.values()))) - 1, _WITNESSES).astype(int)
+    witnesses = {name: v[rows] for name, v in values.items()}
+    proved = partial(_proved, space, density, witnesses)
+    thinned = {name: v[:: 1 + len(v) // _RANGE_POINTS] for name, v in values.items()}
+    changes = proved(candidate_changes(space, thinned))
+    found: list[Symmetry] = []
+    for swap in _finest_first([c for c in changes if len(c.members) == 2], witnesses, proved):
+        found = _with_swap(found, swap)
+    found = [replace(symmetry, tangled=_tangled(found)) for symmetry in found]
+    for flip in (c for c in changes if len(c.members) == 1):
+        found = _with_flip(found, flip)
+    return tuple(symmetry for symmetry in found if _holds_throughout(space, density, symmetry, values))
+
+
+def _proved(space: Space, density: Density, witnesses: Values, changes: list[Change]) -> list[Change]:
+    """Return the changes that hold at all the witnesses. The first alone rules out nearly all the others."""
+    changes = _unchanged(space, density, changes, {name: v[:1] for name, v in witnesses.items()})
+    return _unchanged(space, density, changes, witnesses)
+
+
+def _finest_first(
+    swaps: list[Change], witnesses: Values, proved: Callable[[list[Change]], list[Change]]
+) -> list[Change]:
+    """Break up the swaps that hold within each row of a matrix, and put those first.
+
+    They make the most images. Among them, the ones that lead far come first.
+    """
+    by_row = {}
+    for swap in swaps:
+        each = swap.by_group(witnesses)
+        if each and proved(each[:1]) and proved(each) == each:
+            by_row[swap] = each
+    furthest_first = sorted(by_row, key=lambda swap: -_distance(swap, witnesses))
+    return [
+        *(change for swap in furthest_first for change in by_row[swap]),
+        *(s for s in swaps if s not in by_row),
+    ]
+
+
+def _tangled(symmetries: list[Symmetry]) -> frozenset[str]:
+    """Return the variables that are permuted in more than one way."""
+    parts = {part for symmetry in symmetries for part in symmetry.parts}
+    axes = [(name, part.axis) for part in parts for name in part.names]
+    along_two_axes = {name for name, axis in axes if any(n == name and a != axis for n, a in axes)}
+    listed = {name for part in parts if part.kind == "list" for name in part.names}
+    return frozenset(along_two_axes | {name for name in listed if axes.count((name, 0)) > 1})
+
+
+def _distance(change: Change, values: Values) -> float:
+    """Return how far a change takes the points, in their standard deviations."""
+    moved, names = change(values), part_names(change.parts)
+    return max(
+        np.max(np.abs(moved[n] - values[n]).mean(axis=0) / (values[n].std(axis=0) + 1e-300)) for n in names
+    )
+
+
+def _holds_throughout(space: Space, density: Density, symmetry: Symmetry, values: Values) -> bool:
+    """Try a random image of every point, since a wall that few come near can break a symmetry."""
+    logp, rng = density.logp(space.unconstrain(values)), np.random.default_rng(0)
+    choice = rng.permuted(np.tile(np.arange(len(symmetry.members)), (len(logp), 1)), axis=1)
+    images = symmetry.relabel(values, choice, rng.choice([-1, 1], choice.shape))
+    gaps = np.abs(density.logp(space.unconstrain(images)) - logp)
+    return bool((gaps < 1e-4 * (10 + np.abs(logp)))[np.isfinite(logp)].all())
+
+
+def _unchanged(space: Space, density: Density, changes: list[Change], values: Values) -> list[Change]:
+    """Return the changes that leave the density as it is at some points."""
+    if not changes:
+        return []
+    logp, kept = density.logp(space.unconstrain(values)), []
+    single = any(v.rv.type.dtype == "float32" for v in space.variables)
+    for part in chunks(len(changes), BLOCK // (len(logp) * space.dim)):
+        moved = [change(values) for change in changes[part]]
+        x = space.unconstrain({name: np.concatenate([m[name] for m in moved]) for name in values})
+        valid, found = np.isfinite(x).all(axis=1), np.full(len(x), -np.inf)
+        if valid.any():
+            found[valid] = density.logp(x[valid])
+        same = np.abs(found.reshape(len(moved), -1) - logp) < (1e-5 if single else 1e-9) * (10 + np.abs(logp))
+        kept += [change for change, holds in zip(changes[part], same.all(axis=1), strict=True) if holds]
+    return kept
+
+
+def _share_entries(symmetry: Symmetry, change: Change) -> bool:
+    if set(symmetry.parts) & set(change.parts):
+        return bool(set(symmetry.members) & set(change.members))
+    pairs = [(a, b) for a in symmetry.parts for b in change.parts if set(a.names) & set(b.names)]
+    return any(
+        {a.names[m] for m in symmetry.members} & {b.names[m] for m in change.members}
+        if a.kind == b.kind == "list"
+        # A swap within one row commutes only with swaps within the others.
+        else (a.group, b.group) != (None, None) and (a.axis != b.axis or None in (a.group, b.group))
+        for a, b in pairs
+    )
+
+
+def _with_swap(found: list[Symmetry], change: Change) -> list[Symmetry]:
+    touched = [s for s in found if _share_entries(s, change)]
+    if any(s.parts != change.parts for s in touched):
+        return found
+    members = tuple(sorted({*change.members, *(m for s in touched for m in s.members)}))
+    return [*(s for s in found if s not in touched), Symmetry(change.parts, change.size, members)]
+
+
+def _with_flip(found: list[Symmetry], change: Change) -> list[Symmetry]:
+    """Give the sign to the symmetry that permutes those entries, or else to one of its own."""
+    related = [s for s in found if set(part_names(s.parts)) & set(part_names(change.parts))]
+    if any(
+        s.tangled.intersection(part_names(change.parts)) or not set(change.parts) <= set(s.parts)
+        for s in related
+    ):
+        return found
+    for symmetry in related:
+        if change.members[0] in symmetry.members:
+            return [replace(s, signed=s.signed or change.parts) if s is symmetry else s for s in found]
+    return [*found, Symmetry(change.parts, change.size, change.members, change.parts)]

@@ -1,0 +1,143 @@
+"""Symmetry under relabelling and changes of sign, and the fold that integrates one image only.
+
+Every point has one image that is nearest a reference. The points that are their own nearest image form
+a region with an exact share of the evidence, such as 1/K!, whichever modes the chains visited.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import permutations, product
+
+import numpy as np
+from scipy import optimize, special
+
+from pymc_evidence._arrays import Array
+from pymc_evidence.coordinates.relabelling import Part, Values, part_names
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """The posterior is the same under any permutation of `members` in all the parts at once.
+
+    It is also the same when any one member is negated in the `signed` parts.
+    """
+
+    parts: tuple[Part, ...]
+    size: int
+    members: tuple[int, ...]
+    signed: tuple[Part, ...] = ()
+    tangled: frozenset[str] = frozenset()  # variables with another axis that is permuted too
+
+    @property
+    def log_count(self) -> float:
+        """The log of the number of images."""
+        count = len(self.members)
+        return float(special.gammaln(count + 1) + bool(self.signed) * count * np.log(2))
+
+    def relabel(self, values: Values, choice: Array, signs: Array | None = None) -> Values:
+        """Give each point's k-th member what its choice[point, k]-th had, times signs[point, k]."""
+        order, factors = np.tile(np.arange(self.size), (len(choice), 1)), np.ones((len(choice), self.size))
+        order[:, self.members] = np.array(self.members)[choice]
+        factors[:, self.members] = 1 if signs is None else signs
+        for part in self.parts:
+            values = part.permute(values, order)
+        for part in self.signed:
+            values = part.scale(values, factors)
+        return values
+
+    def images(self, point: Values) -> Iterator[Values]:
+        """Yield every image of one point."""
+        count = len(self.members)
+        for choice, signs in product(
+            permutations(range(count)), product([1, -1][: 1 + bool(self.signed)], repeat=count)
+        ):
+            yield self.relabel(point, np.array([choice]), np.array([signs]))
+
+    def features(self, values: Values) -> tuple[Array, Array]:
+        """Return each member's numbers as (point, member, feature), and which features change sign."""
+        found, signed = [], []
+        for part in self.parts:
+            if part.kind != "labels":
+                items = part.items(values)[:, self.members]
+                items = items.reshape(len(items), len(self.members), -1)
+                found.append(np.sort(items, axis=2) if self.tangled.intersection(part.names) else items)
+                signed += [part in self.signed] * items.shape[2]
+        return np.concatenate(found, axis=2, dtype=float), np.array(signed)
+
+    def __str__(self) -> str:
+        changes = [f"relabelling {len(self.members)} components of {part_names(self.parts)}"] * (
+            len(self.members) > 1
+        )
+        return " and ".join(changes + [f"changing signs in {part_names(self.signed)}"] * bool(self.signed))
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """A symmetry with the reference that singles out one image of each point."""
+
+    symmetry: Symmetry
+    reference: Array
+    scale: Array
+
+    def _nearest(self, values: Values) -> tuple[Array, Array]:
+        features, signed = self.symmetry.features(values)
+        features, reference = (
+            np.nan_to_num(features / self.scale).clip(-1e100, 1e100),
+            self.reference / self.scale,
+        )
+        plain, mirrored = (reference[:, kept] @ features[..., kept].mT for kept in (~signed, signed))
+        gain = plain + np.abs(mirrored) - 0.5 * (reference**2).sum(axis=1)[:, None]
+        # Where the members' nearest references all differ, there is no assignment to solve.
+        wanted = gain.argmax(axis=1)
+        choice = np.argsort(wanted, axis=1)
+        for row in np.flatnonzero((np.sort(wanted, axis=1) != np.arange(len(reference))).any(axis=1)):
+            choice[row] = optimize.linear_sum_assignment(gain[row], maximize=True)[1]
+        return choice, np.where(np.take_along_axis(mirrored, choice[..., None], axis=2)[..., 0] < 0, -1, 1)
+
+    def inside(self, values: Values) -> Array:
+        """Tell which points lie in the region that is integrated."""
+        choice, signs = self._nearest(values)
+        return ((choice == np.arange(choice.shape[1])) & (signs > 0)).all(axis=1)
+
+    def __call__(self, values: Values) -> Values:
+        """Return the points' images in that region."""
+        return self.symmetry.relabel(values, *self._nearest(values))
+
+
+def _align(symmetry: Symmetry, values: Values) -> Fold | None:
+    """Find a reference that relabels the points alike; None if the images blur into one mode."""
+    features, signed = symmetry.features(values)
+    overall = np.sqrt(features.var(axis=(0, 1)) + signed * features.mean(axis=(0, 1)) ** 2) + 1e-300
+    found = Fold(symmetry, features[len(features) // 2], overall)
+    for _ in range(4):
+        aligned = symmetry.features(found(values))[0]
+        found = Fold(
+            symmetry, aligned.mean(axis=0), np.sqrt(aligned.var(axis=0).mean(axis=0)) + 1e-9 * overall
+        )
+    # Compare the entropy of one normal over all images with that of one normal for each.
+    return (
+        found
+        if len(symmetry.members) * np.log(overall / found.scale).sum() > symmetry.log_count - 0.1
+        else None
+    )
+
+
+def fold(
+    symmetries: Sequence[Symmetry], values: Values, rng: np.random.Generator
+) -> tuple[Values, list[Fold]]:
+    """Relabel the draws, and return them with the folds of the symmetries whose modes are separate.
+
+    Where the labellings blur into one mode, the draws are spread over all of them instead.
+    """
+    folds = []
+    for symmetry in symmetries:
+        count = len(values[part_names(symmetry.parts)[0]])
+        if found := _align(
+            symmetry, {name: values[name][:: 1 + count // 1000] for name in part_names(symmetry.parts)}
+        ):
+            values = found(values)
+            folds.append(found)
+        else:
+            order = np.tile(np.arange(len(symmetry.members)), (count, 1))
+            values = symmetry.relabel(values, rng.permuted(order, axis=1))
+    return values, folds

@@ -1,0 +1,93 @@
+"""The annealed bridge: which flow its paths start from, and how long they are."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_evidence._arrays import Density, Sample
+from pymc_evidence._budget import GRADIENT
+from pymc_evidence._findings import LARGER_BUDGET, Discrepancy, Estimate
+from pymc_evidence.bridging.agreement import ratio_discrepancy
+from pymc_evidence.bridging.equation import Bridge
+from pymc_evidence.bridging.samples import REMEDY, TwoSamples
+from pymc_evidence.checks import limits
+from pymc_evidence.proposals.choice import cross_fit
+from pymc_evidence.proposals.crossfit import CrossFit
+from pymc_evidence.proposals.families import dense_is_possible
+from pymc_evidence.sampling.annealing import anneal, can_anneal, spread_of
+
+OVERSHOOT = 1.3  # of the work that a target seems to need, so that one more run is usually the last
+_MOVES_PER_SPREAD = 10  # a first guess at the moves for an error of one, for each unit of `spread_of`
+_LEAST_EVALUATIONS = 20_000
+_TRIAL = 0.03  # of the budget, for each flow that is tried
+_TRIAL_DRAWS = 2048  # from the plain normal, to lay out its ladder
+_DRAWS_FOR_MOMENTS = 8  # times what a matrix fitted to gradients needs
+_GROWTH = 1.5, 100  # the least and the most by which a run is longer than the one before
+_LAST_RUN = 3  # a run that would leave too little for one twice as long may as well take all that there is
+
+
+@dataclass(frozen=True)
+class _Start:
+    """A flow to anneal from, its direct bridge, and the evaluations that the target seems to need."""
+
+    fit: CrossFit
+    direct: Bridge
+    needed: float
+
+
+def annealed_bridge(
+    density: Density,
+    sample: Sample,
+    fit: CrossFit,
+    direct: Bridge,
+    evaluations: float,
+    target: float,
+    rng: np.random.Generator,
+) -> Estimate | None:
+    """Anneal from the flow that gets furthest for its work; None if the `direct` bridge is the better."""
+    work = evaluations * (density.cost + fit.cost)
+    start = _Start(fit, direct, _MOVES_PER_SPREAD * spread_of(direct) * GRADIENT / target**2)
+    has_rival = fit.ours and dense_is_possible(_DRAWS_FOR_MOMENTS * density.dim, len(sample.x))
+    if has_rival and can_anneal(density, fit, _TRIAL * evaluations):
+        start = _try_both(density, sample, start, _TRIAL * work, target, rng)
+        work *= 1 - 2 * _TRIAL
+    longer, details = _lengthen(density, sample, start, work / (density.cost + start.fit.cost), target, rng)
+    discrepancy = ratio_discrepancy(longer)
+    sound = longer.trusted and discrepancy <= limits.MAX_RATIO_DISCREPANCY
+    if direct.trusted and not (sound and longer.mcse < direct.mcse):
+        return None
+    estimate = longer.estimate(REMEDY).noting(
+        Discrepancy(discrepancy), **details, proposal=start.fit.name, proposal_draws=direct.at_proposals.size
+    )
+    return replace(estimate, remedy=LARGER_BUDGET)
+
+
+def _try_both(
+    density: Density, sample: Sample, own: _Start, work: float, target: float, rng: np.random.Generator
+) -> _Start:
+    """Try a plain normal too. It is cheap and smooth, which can count for more than a close fit."""
+    plain = cross_fit(density, sample, "moments", rng)
+    plain_bridge = TwoSamples(density, sample, plain, rng).extend(_TRIAL_DRAWS)
+    trials = []
+    for fit, direct in (own.fit, own.direct), (plain, plain_bridge):
+        count = work / (density.cost + fit.cost)
+        paths = anneal(density, sample, fit, direct, count, rng)[0]
+        # The gap between the two directions is the variance of the paths' log weights.
+        gap = np.nan_to_num(np.median(paths.at_draws) - np.median(paths.at_proposals), nan=1e9)
+        variance = gap / paths.at_proposals.size
+        trials.append((variance, _Start(fit, direct, count * variance / target**2)))
+    return min(trials, key=lambda trial: trial[0])[1]
+
+
+def _lengthen(
+    density: Density, sample: Sample, start: _Start, left: float, target: float, rng: np.random.Generator
+) -> tuple[Bridge, dict[str, int]]:
+    """Anneal, and again for longer, until the target is met or no evaluations are `left`."""
+    spend = max(start.needed, _LEAST_EVALUATIONS)
+    while True:
+        spend = spend if _LAST_RUN * spend < left else left
+        longer, details = anneal(density, sample, start.fit, start.direct, spend, rng)
+        left -= spend
+        if (longer.trusted and longer.mcse <= target) or not left:
+            return longer, details
+        spend *= np.clip(OVERSHOOT * (longer.mcse / target) ** 2, *_GROWTH) if longer.trusted else _GROWTH[1]

@@ -1,0 +1,176 @@
+"""Build, fit and score many models, here or on any `concurrent.futures` executor."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, field
+from inspect import signature
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+
+from pymc_evidence._arguments import RandomSeed, generator, one_of
+from pymc_evidence._compat import get_group, is_bambi
+from pymc_evidence._parallel import array_work, keeping_warning_filters
+from pymc_evidence._progress import progress_bar
+from pymc_evidence._warnings import EvidenceWarning
+from pymc_evidence.checks.verdict import is_reliable
+from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
+from pymc_evidence.gibbs.protocol import attached
+from pymc_evidence.gibbs.sampler import sample_gibbs
+from pymc_evidence.pipeline.evidence import Outcome, find_evidence
+from pymc_evidence.pipeline.methods import METHODS
+from pymc_evidence.pipeline.options import method_settings, prepare
+from pymc_evidence.reading.fit import unwrap
+from pymc_evidence.report.evidence import Evidence
+
+Sampler = Callable[[Any, int], Any]
+Scorer = Callable[[Sequence[Any], Sampler, dict[str, Any], np.random.Generator], list["Scored"]]
+Job = tuple[Scorer, Sequence[Any], Sampler, dict[str, Any], int]
+
+
+@dataclass
+class Scored:
+    """What became of one build: a result and a posterior for each model that it built, or an error."""
+
+    results: list[Evidence] = field(default_factory=list)
+    posteriors: list[Any] = field(default_factory=list)
+    advice: list[EvidenceWarning] = field(default_factory=list)
+    error: str | None = None
+
+
+def default_sampler(model: Any, random_seed: int) -> Any:
+    """Fit by Gibbs sampling if there are conditionals, and otherwise as PyMC or Bambi would."""
+    if not is_bambi(model) and attached(unwrap(model)) is not None:
+        return sample_gibbs(model, random_seed=random_seed, progressbar=False)
+    settings = {
+        "chains": 4,
+        "cores": 1,
+        "random_seed": random_seed,
+        "progressbar": False,
+        "compute_convergence_checks": False,
+    }
+    with GRAPH_LOCK:
+        return model.fit(**settings) if is_bambi(model) else pm.sample(model=model, **settings)
+
+
+def build_models(build: Any) -> list[Any]:
+    """Return the model or models that a build stands for."""
+    with GRAPH_LOCK:
+        built = build() if callable(build) else build
+    return list(built) if isinstance(built, tuple | list) else [built]
+
+
+def fit_and_score(
+    model: Any, sample: Sampler, options: dict[str, Any], rng: np.random.Generator
+) -> tuple[Outcome, Any]:
+    """Return a model's outcome, and its posterior draws if it has any."""
+    seed = int(rng.integers(2**30))
+    idata = sample(model, seed) if is_bambi(model) or unwrap(model).free_RVs else None
+    outcome = find_evidence(*prepare(model, idata, random_seed=rng, **options))
+    # Where the sampler's draws fell short, ours are the ones to average over.
+    best = idata if outcome.evidence.draws is None or is_bambi(model) else outcome.evidence.draws
+    return outcome, None if best is None else get_group(best, "posterior")
+
+
+def record(outcomes: Sequence[tuple[Outcome, Any]]) -> Scored:
+    """Keep what is to be sent back of the models of one build."""
+    advice = [w for outcome, _ in outcomes for w in outcome.warnings if is_reliable([w])]
+    return Scored(
+        [outcome.evidence for outcome, _ in outcomes], [posterior for _, posterior in outcomes], advice
+    )
+
+
+def failed(error: BaseException) -> Scored:
+    """Record an error."""
+    return Scored(error=f"{type(error).__name__}: {error}")
+
+
+def score_each(
+    builds: Sequence[Any], sample: Sampler, options: dict[str, Any], rng: np.random.Generator
+) -> list[Scored]:
+    """Fit and score the models of each build."""
+    found = []
+    for build in builds:
+        try:
+            found.append(
+                record([fit_and_score(model, sample, options, rng) for model in build_models(build)])
+            )
+        except Exception as error:
+            found.append(failed(error))
+    return found
+
+
+def _run(job: Job, threads: bool) -> list[Scored]:
+    score, builds, sample, options, seed = job
+    with array_work(threads):
+        return score(builds, sample, options, generator(seed))
+
+
+def _run_pickled(job: bytes) -> list[Scored]:
+    # Models and lambdas need cloudpickle, which the standard process pool does not use.
+    with GRAPH_LOCK:
+        loaded = cloudpickle.loads(job)
+    return _run(loaded, threads=False)
+
+
+def run_jobs(
+    batches: Sequence[Sequence[Any]],
+    sample: Sampler | None,
+    options: dict[str, Any],
+    executor: Executor | None,
+    random_seed: RandomSeed,
+    progressbar: bool,
+    score: Scorer = score_each,
+) -> list[Scored]:
+    """Score each batch of builds with a seed of its own, so that it does not matter where or when it ran."""
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(f"`executor` must be a `concurrent.futures` executor, not {type(executor).__name__}.")
+    if sample is not None and not callable(sample):
+        raise TypeError("`sample` must be a function of (model, random_seed) that returns the fit.")
+    # A mistaken option should fail now, and not once for every model after its fit.
+    general = signature(prepare).parameters
+    method_settings(
+        one_of("method", options.get("method", "bridge"), METHODS),
+        {k: v for k, v in options.items() if k not in general},
+    )
+    seeds = generator(random_seed).integers(2**62, size=len(batches)).tolist()
+    jobs = [
+        (score, builds, sample or default_sampler, options, seed)
+        for builds, seed in zip(batches, seeds, strict=True)
+    ]
+    with keeping_warning_filters():
+        return _run_all(jobs, executor, progressbar)
+
+
+def _run_all(jobs: list[Job], executor: Executor | None, progressbar: bool) -> list[Scored]:
+    futures = [] if executor is None else [_submit(executor, job) for job in jobs]
+    done: list[list[Scored]] = []
+    try:
+        with progress_bar(progressbar) as report:
+            for place, job in enumerate(jobs):
+                done.append(_collect(futures[place], len(job[1])) if futures else _run(job, threads=True))
+                report("Fitting models", len(done) / len(jobs))
+    finally:
+        for future in futures[len(done) :]:
+            future.cancel()
+    return [scored for batch in done for scored in batch]
+
+
+def _submit(executor: Executor, job: Job) -> Future:
+    try:
+        with GRAPH_LOCK:
+            payload = cloudpickle.dumps(job)
+        return executor.submit(_run_pickled, payload)
+    except Exception as error:
+        future: Future = Future()
+        future.set_exception(error)
+        return future
+
+
+def _collect(future: Future, count: int) -> list[Scored]:
+    try:
+        return future.result()
+    except Exception as error:  # the job could not be sent, or its worker died
+        return [failed(error) for _ in range(count)]

@@ -1,0 +1,31 @@
+"""Submodels that have subsets of some terms, and their prior probabilities."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from pymc_evidence._arguments import one_of, positive_number
+from pymc_evidence._arrays import Array
+from pymc_evidence._compat import bambi_terms, bambi_without
+
+Inclusion = float | str | tuple[float, float]
+
+
+def bambi_submodel(model: Any, terms: list[str]) -> Any:
+    """Return a copy of a Bambi model that has only some of its terms."""
+    return bambi_without(model, [term for term in bambi_terms(model) if term not in terms])
+
+
+def prior_by_size(sizes: list[int], inclusion: Inclusion) -> Array:
+    """Return the prior weights of submodels with these numbers of terms."""
+    free = np.array(sizes) - min(sizes)
+    if isinstance(inclusion, str):
+        one_of("prior_inclusion", inclusion, ["beta-binomial"])
+        inclusion = 1.0, 1.0
+    if isinstance(inclusion, tuple | list) and len(inclusion) == 2:
+        shapes = [positive_number("prior_inclusion", shape) for shape in inclusion]
+        return stats.betabinom.pmf(free, free.max(), *shapes) / np.bincount(free)[free]
+    if (chance := positive_number("prior_inclusion", inclusion)) >= 1:
+        raise ValueError(f"`prior_inclusion` must lie between 0 and 1, not {inclusion!r}.")
+    return chance**free * (1 - chance) ** (free.max() - free)

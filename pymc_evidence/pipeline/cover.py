@@ -1,0 +1,125 @@
+"""The stage that makes the draws cover the posterior. `cover` follows the table in docs/modes.md."""
+
+from dataclasses import dataclass, replace
+
+from pymc_evidence._arrays import Array
+from pymc_evidence._findings import MORE_DRAWS, Estimate, Findings
+from pymc_evidence._warnings import ConvergenceWarning, MismatchWarning
+from pymc_evidence.bridging.samples import TwoSamples
+from pymc_evidence.checks.draws import is_strained, is_vouched_for
+from pymc_evidence.checks.estimates import check_estimate
+from pymc_evidence.checks.missed import check_unsampled
+from pymc_evidence.checks.verdict import total_error
+from pymc_evidence.coordinates.posterior import Posterior
+from pymc_evidence.pipeline.other_modes import find_other_modes, search_starts
+from pymc_evidence.pipeline.problem import Problem
+from pymc_evidence.pipeline.remedies import enlarge, fill, mend, move_into_neck, rescue, sample_afresh
+from pymc_evidence.pipeline.stages import Draws, Plan
+from pymc_evidence.proposals.choice import cross_fit
+from pymc_evidence.proposals.crossfit import CrossFit
+from pymc_evidence.sampling.regions import Region
+
+# An error this many times the estimator's own is at least half allowances, which more draws would lower.
+_MOSTLY_ALLOWED = 1.4
+
+
+@dataclass(frozen=True)
+class _Leave:
+    """What the method, the user and the draws allow us to do."""
+
+    search: bool
+    change: bool  # the draws
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Examination:
+    """What a closer look shows of draws that passed their checks."""
+
+    draws: Draws  # with their tails filled and their proposal fitted
+    prior: Array  # points spread over it
+    strained: bool  # whether the sampler may have shunned a neck
+    missed: tuple[Region, ...] = ()  # modes that have to be sampled
+
+
+def cover(problem: Problem, draws: Draws, plan: Plan) -> Draws:
+    """Return draws that reach all the mass that we can find, or findings that say why they do not."""
+    if plan.hint:
+        return sample_afresh(problem, draws)
+    leave = _Leave(plan.search and problem.search, plan.replace and draws.posterior.sample.lost is None)
+    if leave.change:
+        draws = mend(problem, draws)
+
+    # They belong to another model or other data: nothing is mended.
+    if _are_foreign(draws):
+        return draws
+    # They disagree, are stuck, or diverge: we make a sample of our own.
+    if draws.posterior.sample.suspect:
+        return rescue(problem, draws) if leave.search and leave.change else draws
+    if not (leave.search or plan.replace):
+        return draws
+
+    # They reach a tail too seldom: it is filled in here.
+    found = _examine(problem, draws, plan, leave)
+    # They miss a mode: we make a sample of our own.
+    if found.missed:
+        return rescue(problem, draws, found.missed)
+    # They may stop short of a funnel's neck: a copy is moved into it.
+    if found.strained:
+        return move_into_neck(problem, found.draws, found.prior, draws.posterior.sample)
+    # They cover all that the search finds: they are used as they are.
+    return found.draws
+
+
+def cover_again(problem: Problem, draws: Draws, plan: Plan, estimate: Estimate) -> Draws | None:
+    """Return draws of our own, if the estimate shows that these were at fault or too few for the target."""
+    posterior, budget = draws.posterior, problem.budget
+    sample, fixed_effort = posterior.sample, budget.proposal_draws or budget.max_evaluations
+    if not plan.retry or fixed_effort or sample.suspect or sample.lost is not None:
+        return None
+    if not (faults := check_estimate(estimate)):
+        return _more_for_the_target(problem, draws, estimate)
+    foreign = any(isinstance(w, MismatchWarning) for w in faults) and not is_vouched_for(posterior.history)
+    if draws.own or foreign or not problem.search:
+        return None
+    return rescue(problem, draws.noting(Findings(warnings=faults)))
+
+
+def _more_for_the_target(problem: Problem, draws: Draws, estimate: Estimate) -> Draws | None:
+    """Enlarge the sample, if its size is what keeps the error above the user's target."""
+    error, target = total_error(estimate, draws.findings), problem.budget.target_mcse
+    too_few = estimate.remedy == MORE_DRAWS or estimate.mcse < error / _MOSTLY_ALLOWED
+    return enlarge(problem, draws, (error / target) ** 2) if target and error > target and too_few else None
+
+
+def _are_foreign(draws: Draws) -> bool:
+    """Tell whether the draws failed a check that cannot be put down to the sampler."""
+    samplers_fault = all(isinstance(w, ConvergenceWarning) for w in draws.findings.warnings)
+    return draws.posterior.sample.suspect and not samplers_fault
+
+
+def _examine(problem: Problem, draws: Draws, plan: Plan, leave: _Leave) -> _Examination:
+    """Fill the tails, fit a proposal, and search beyond it."""
+    density, sample, chart = draws.posterior.density, draws.posterior.sample, draws.posterior.chart
+    prior = search_starts(problem, draws.posterior)
+    strained = plan.replace and is_strained(density, sample, draws.findings, chart.scale_variation(sample.x))
+    if leave.change and (strained or leave.search):
+        draws = fill(problem, draws, strained)
+    fit = cross_fit(density, draws.posterior.sample, "auto", problem.rng)
+    found = _Examination(draws=replace(draws, fit=fit), prior=prior, strained=strained)
+    if not leave.search:
+        return found
+    modes = find_other_modes(problem, draws.posterior, fit, prior)
+    if modes.matter and leave.change and not _fail_reweighting(problem, draws.posterior, fit):
+        return replace(found, missed=modes.regions)
+    remedy = 'Use method="bridge".' if sample.lost is None else 'Use method="tempering".'
+    return replace(found, draws=found.draws.noting(modes.findings + check_unsampled(modes.share, remedy)))
+
+
+def _fail_reweighting(problem: Problem, posterior: Posterior, fit: CrossFit) -> bool:
+    """Tell whether draws that no gradient could test are of another model."""
+    density, sample = posterior.density, posterior.sample
+    if sample.gradient is not None and not len(density.discrete):
+        return False
+    samples = TwoSamples(density, sample, fit, problem.rng)
+    warnings = check_estimate(samples.estimate(samples.extend(len(sample.x))))
+    return any(isinstance(warning, MismatchWarning) for warning in warnings)

@@ -1,0 +1,107 @@
+"""The whole path from a model and its fit to a verdict."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_evidence._findings import Estimate, Findings
+from pymc_evidence._parallel import array_work
+from pymc_evidence._progress import progress_bar
+from pymc_evidence._warnings import EvidenceWarning
+from pymc_evidence.checks.verdict import Verdict, judge
+from pymc_evidence.coordinates.posterior import Posterior
+from pymc_evidence.pipeline.corrections import correct
+from pymc_evidence.pipeline.cover import cover, cover_again
+from pymc_evidence.pipeline.methods import EXACT, METHODS, Method, Settings
+from pymc_evidence.pipeline.options import prepare
+from pymc_evidence.pipeline.problem import Problem
+from pymc_evidence.pipeline.stages import Draws, Plan, check, read
+from pymc_evidence.reading.export import to_inferencedata
+from pymc_evidence.report.evidence import Evidence
+from pymc_evidence.report.factor import BayesFactor
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A result, its warnings not yet raised, and the draws that it rests on."""
+
+    evidence: Evidence
+    warnings: tuple[EvidenceWarning, ...]
+    draws: Draws | None
+
+
+def evaluate(
+    model: Any, idata: Any, method: str = "bridge", *, progressbar: bool = False, **options: Any
+) -> tuple[Evidence, tuple[EvidenceWarning, ...]]:
+    """Do the work of `compute_evidence`, and return the warnings instead of raising them."""
+    with array_work(), progress_bar(progressbar) as report:
+        outcome = find_evidence(*prepare(model, idata, method, report=report, **options))
+    return outcome.evidence, outcome.warnings
+
+
+def find_evidence(problem: Problem, name: str, settings: Settings) -> Outcome:
+    """Read, check, cover, estimate, correct and judge."""
+    method = METHODS[name] if problem.space.dim else EXACT
+    if (plan := method.plan(problem, settings)) is None:
+        return conclude(problem, name, method.estimate(problem, None, settings), None)
+    draws = cover(problem, check(read(problem, plan), plan), plan)
+    return conclude(problem, name, *estimate_from(problem, draws, plan, method, settings))
+
+
+def estimate_from(
+    problem: Problem, draws: Draws, plan: Plan, method: Method, settings: Settings
+) -> tuple[Estimate, Draws]:
+    """Estimate, and do so once more from draws of our own if the first estimate calls for them."""
+    estimate = method.estimate(problem, draws, settings)
+    if better := cover_again(problem, draws, plan, estimate):
+        return method.estimate(problem, better, settings), better
+    return estimate, draws
+
+
+def conclude(problem: Problem, name: str, estimate: Estimate, draws: Draws | None) -> Outcome:
+    """Correct an estimate, and judge it."""
+    findings = findings_of(problem, draws, estimate.prior_is_normalised)
+    verdict, spent = judge(estimate, findings, problem.budget, problem.space.dim), problem.budget.spent
+    counts = {"evaluations": spent.evaluations} | (
+        {"failed_evaluations": spent.failures} if spent.failures else {}
+    )
+    evidence = Evidence(
+        log_evidence=verdict.value,
+        mcse=verdict.mcse,
+        reliable=verdict.reliable,
+        method=name,
+        diagnostics={**verdict.findings.diagnostics, **problem.diagnostics, **counts},
+        corrections={label: amount for label, amount in verdict.findings.corrections.items() if amount},
+        warnings=tuple(map(str, verdict.findings.warnings)),
+        notes=verdict.findings.notes,
+        improper=problem.improper,
+        fingerprint=problem.fingerprint,
+        draws=_export(draws.posterior) if draws and draws.own else None,
+        _trace=estimate.trace,
+    )
+    return Outcome(evidence, verdict.findings.warnings, draws)
+
+
+def findings_of(problem: Problem, draws: Draws | None, prior_is_normalised: bool = False) -> Findings:
+    """Return what was found of the draws, if there are any, with the corrections that the model needs."""
+    if draws is None:
+        return correct(problem, None, prior_is_normalised)
+    return draws.findings + correct(problem, draws.posterior, prior_is_normalised)
+
+
+def factor_of(verdict: Verdict, names: tuple[str, str], diagnostics: dict[str, Any]) -> BayesFactor:
+    """Report the verdict on a log ratio."""
+    return BayesFactor(
+        log_bf=verdict.value,
+        mcse=verdict.mcse,
+        reliable=verdict.reliable,
+        names=names,
+        warnings=tuple(map(str, verdict.findings.warnings)),
+        notes=verdict.findings.notes,
+        diagnostics=diagnostics,
+    )
+
+
+def _export(posterior: Posterior) -> Any:
+    sample, values = posterior.sample, posterior.space.constrain(posterior.model_points())
+    by_chain = {name: sample.by_chain(value) for name, value in values.items()}
+    return to_inferencedata(posterior.space, by_chain, sample.chains, len(sample.x) // sample.chains)

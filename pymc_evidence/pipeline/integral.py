@@ -1,0 +1,106 @@
+"""The integral of a density for which there are no good draws, by the sampler that rescues a fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_evidence._arrays import Array, Density, History, Sample
+from pymc_evidence._budget import Work
+from pymc_evidence._findings import Estimate, Findings
+from pymc_evidence.checks.population import check_population
+from pymc_evidence.coordinates.posterior import Posterior, choose_coordinates
+from pymc_evidence.estimators.bridge import bridge_sampling
+from pymc_evidence.reading.fit import Reading
+from pymc_evidence.reading.space import Space
+from pymc_evidence.sampling.effort import CHAINS
+from pymc_evidence.sampling.regions import chain_regions
+from pymc_evidence.sampling.tempering import USUAL_STAGES, temper
+from pymc_evidence.search.exploration import explore
+
+_FEASIBLE = 10  # starts with some density; tempering from fewer would lose all variety at once
+_MOVES = 4, 12  # at each stage: one for each coordinate, within this range
+_WALKERS = 100, 250  # of each run, which has only to find where the mass lies
+_HINTS = 1000
+# With no fit to go by, the budget is that of one of this many steps.
+_STEPS = 100_000
+
+
+def rough_posterior(
+    space: Space, density: Density, starts: Array, hints: Array, rng: np.random.Generator
+) -> Posterior:
+    """Make a rough sample, with a chain for each independent run from `starts`, and one of the `hints`."""
+    moves, runs = int(np.clip(space.dim, *_MOVES)), []
+    each = Work.DEEP_SEARCH * Work.FIT / (CHAINS * USUAL_STAGES * moves)
+    count = int(np.clip(each / density.cost, *_WALKERS))
+    if np.isfinite(density.logp(starts[:count])).sum() < _FEASIBLE:
+        starts = _feasible(space, density, starts, hints, rng)
+    for run in range(CHAINS):
+        density.budget.report("Tempering", run / CHAINS)
+        runs += temper(density, rng.choice(starts, count, replace=False), moves, rng).stages[-1:]
+    hints = hints[:: 1 + len(hints) // _HINTS]
+    if len(hints) and len(hints := hints[np.isfinite(density.logp(hints))]):
+        runs.append(hints[np.linspace(0, len(hints) - 1, count).astype(int)])
+    if not runs:
+        raise ValueError(
+            "The model's density is zero or NaN at every point drawn from its prior. Check "
+            "`model.point_logps()`; if the model is right, pass some draws in `idata` as a hint."
+        )
+    history = History(labels=space.labels, chain_names=tuple(range(len(runs))), precision=space.precision)
+    x = np.concatenate(runs)
+    reading = Reading(
+        space=space,
+        density=density,
+        x=x,
+        rounded=np.zeros(len(x), bool),
+        history=history,
+        sampler_steps=_STEPS,
+    )
+    return choose_coordinates(reading, rng, straight=True)
+
+
+def _feasible(space: Space, density: Density, starts: Array, hints: Array, rng: np.random.Generator) -> Array:
+    """Return starts of which many have some density, by blending them with points that should."""
+    known = np.r_[hints, space.initial_point(rng)]
+    taken = rng.random(starts.shape) < rng.random((len(starts), 1)) ** 3
+    taken[::2, density.continuous] = True
+    x = np.r_[starts, np.where(taken, starts, rng.choice(known, len(starts)))]
+    good = x[np.isfinite(density.logp(x))]
+    return rng.choice(good, len(starts)) if len(good) else starts
+
+
+@dataclass(frozen=True)
+class Integral:
+    """A log integral, what was found of the sample behind it, and that sample's points."""
+
+    estimate: Estimate
+    findings: Findings
+    points: Array
+
+
+def sample_and_bridge(
+    density: Density,
+    rough: Sample,
+    starts: Array,
+    work: float,
+    rng: np.random.Generator,
+    brief: bool = False,
+) -> Integral:
+    """Search and sample from `rough` draws, and bridge. `work` and `brief` are as in `explore`."""
+    ours = explore(
+        density, rough, chain_regions(density, rough), starts, work, rng, patient=True, brief=brief
+    )
+    findings = ours.findings + check_population(ours.population.progress)
+    sample = replace(ours.population.sample, suspect=bool(findings.warnings))
+    return Integral(bridge_sampling(density, sample, ours.population.fit, rng), findings, sample.x)
+
+
+def integrate(
+    space: Space, density: Density, starts: Array, hints: Array, rng: np.random.Generator
+) -> Integral:
+    """Integrate a density of a model's variables. `starts` are spread over where the mass might be."""
+    rough = rough_posterior(space, density, starts, hints, rng)
+    work = density.budget.fit_work(density.cost, _STEPS, density.overhead)
+    found = sample_and_bridge(rough.density, rough.sample, rough.adopt(starts), work, rng)
+    return Integral(
+        found.estimate.shifted(rough.log_factor), found.findings, rough.chart.close_points(found.points)
+    )

@@ -1,0 +1,66 @@
+"""One call's model and fit, read and found to have an evidence."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_evidence._budget import Budget
+from pymc_evidence.priors.catalogue import data_measure
+from pymc_evidence.priors.prior import Prior
+from pymc_evidence.priors.refusals import refuse_random_logp
+from pymc_evidence.reading.data import fingerprint
+from pymc_evidence.reading.fit import unwrap
+from pymc_evidence.reading.space import Space
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """A model whose evidence exists, a fit of it if one was given, and what the call may draw on."""
+
+    source: Any  # the PyMC or Bambi model, as the user gave it
+    idata: Any
+    space: Space
+    prior: Prior
+    likelihood_masses: dict[str, float]
+    improper: dict[str, str]
+    fingerprint: str | None
+    diagnostics: dict[str, Any]
+    options: dict[str, Any] | None  # for compiling
+    search: bool
+    budget: Budget
+    rng: np.random.Generator
+
+
+def read_problem(
+    source: Any,
+    idata: Any,
+    budget: Budget,
+    rng: np.random.Generator,
+    *,
+    options: dict[str, Any] | None = None,
+    search: bool = True,
+    allow_improper: Sequence[str] = (),
+    prior_potentials: Sequence[str] | None = None,
+    normalized: Sequence[str] = (),
+) -> Problem:
+    """Read a model, or refuse it."""
+    model = unwrap(source, idata)
+    refuse_random_logp(model)
+    space = Space(model)
+    prior = Prior(space, allow_improper, prior_potentials, normalized)
+    return Problem(
+        source=source,
+        idata=idata,
+        space=space,
+        prior=prior,
+        likelihood_masses=prior.likelihood_masses(),
+        improper=prior.improper_kinds(),
+        fingerprint=fingerprint(model),
+        diagnostics={"parameters": space.dim, **data_measure(model)},
+        options=options,
+        search=search,
+        budget=budget,
+        rng=rng,
+    )

@@ -1,0 +1,158 @@
+"""What we do for draws that fall short: fill their tails, move them, add to them, or make our own."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_evidence._arrays import Array, Sample
+from pymc_evidence._budget import GRADIENT, Work
+from pymc_evidence._findings import Findings
+from pymc_evidence._warnings import EvidenceWarning, MismatchWarning
+from pymc_evidence.checks import limits, missed
+from pymc_evidence.checks.draws import check_draws, check_resolution
+from pymc_evidence.checks.population import check_population, is_settled
+from pymc_evidence.checks.verdict import is_reliable
+from pymc_evidence.coordinates.posterior import Posterior
+from pymc_evidence.pipeline.other_modes import report_search, search_starts
+from pymc_evidence.pipeline.problem import Problem
+from pymc_evidence.pipeline.stages import Draws
+from pymc_evidence.proposals.flow import Flow
+from pymc_evidence.sampling.effort import PopulationEffort
+from pymc_evidence.sampling.population import Population, populate
+from pymc_evidence.sampling.regions import Region, chain_regions, region_of
+from pymc_evidence.sampling.tails import fill_tails
+from pymc_evidence.search.exploration import explore
+
+# An enlarged sample has at most so many draws, and numbers in all, which keeps it near a gigabyte.
+_MAX_DRAWS, _MAX_NUMBERS = 200_000, 30_000_000
+_GRADIENTS_PER_DRAW = 10
+_SPARE = 2  # times the draws that the target calls for, since ours are correlated. Fewer would gain little.
+
+
+def fill(problem: Problem, draws: Draws, strained: bool) -> Draws:
+    """Fill in the tails that the draws reach too seldom; small ones only if the sampler was `strained`."""
+    posterior, least = draws.posterior, limits.UNSAMPLED if strained else limits.MAX_UNSAMPLED
+    filled = fill_tails(posterior.density, posterior.sample, least, problem.rng)
+    if filled.points is None:
+        return draws
+    share = missed.at_least(filled.share, filled.sample)
+    lack = missed.Lack(share, share, filled.column, filled.points, ())
+    findings = draws.findings + missed.check_filled(filled.share) + _report(posterior, lack)
+    return Draws(replace(posterior, sample=filled.sample), findings)
+
+
+def mend(problem: Problem, draws: Draws) -> Draws:
+    """Fill the tails of draws that look foreign, if a missing tail was all that made them look so."""
+    mismatched = all(isinstance(warning, MismatchWarning) for warning in draws.findings.warnings)
+    if not (draws.posterior.sample.suspect and mismatched):
+        return draws
+    filled = fill(problem, replace(draws, findings=replace(draws.findings, warnings=())), strained=True)
+    new = filled.posterior
+    if new is draws.posterior or check_draws(new.density, new.sample, new.history).warnings:
+        return draws
+    return replace(filled, posterior=new.with_sample(replace(new.sample, suspect=False)))
+
+
+def move_into_neck(problem: Problem, draws: Draws, prior: Array, theirs: Sample) -> Draws:
+    """Move a copy of the draws in their proposal's space, if a neck is left that the sampler shunned."""
+    assert draws.fit is not None
+    posterior, known, fit, flow = (
+        draws.posterior,
+        draws.findings.diagnostics,
+        draws.fit,
+        draws.fit.proposals[0],
+    )
+    density, sample, work = posterior.density, posterior.sample, posterior.fit_work
+    if (misfit := float(np.var(fit.log_ratios(sample)))) < limits.EXACT_PROPOSAL:
+        return draws
+    draws = draws.noting(missed.check_unseen(known))
+    movable = density.gradient_fn is not None and sample.lost is None
+    if not (movable and isinstance(flow, Flow) and missed.is_bent(known, flow.scale_variation, misfit)):
+        return draws.noting(missed.check_unmoved(known))
+    effort = PopulationEffort.share_out(density, 1, Work.MOVES * work, Work.RESCUE * work)
+    ours = populate(density, [Region(sample, flow, flow)], prior, effort, problem.rng, first=fit)
+    lack, notes = _lack(theirs, ours), draws.findings.notes
+    findings = replace(draws.findings, notes=tuple(n for n in notes if not n.startswith(missed.LACK)))
+    findings += check_population(ours.progress, lack.in_tails) + _report(posterior, lack)
+    return Draws(posterior.with_sample(ours.sample), findings, ours.fit)
+
+
+def enlarge(problem: Problem, draws: Draws, factor: float) -> Draws | None:
+    """Make a larger sample from a sound one; None if that does not settle."""
+    posterior, fit = draws.posterior, draws.fit
+    density, sample, work = posterior.density, posterior.sample, Work.ASKED * posterior.fit_work
+    most = min(work / (_GRADIENTS_PER_DRAW * GRADIENT * density.cost), _MAX_NUMBERS / density.dim, _MAX_DRAWS)
+    if fit is None or (count := int(min(_SPARE * factor * len(sample.x), most))) < _SPARE * len(sample.x):
+        return None
+    region, proposal = region_of(density, sample), fit.proposals[0]
+    region = replace(region, proposal=proposal, flow=proposal if isinstance(proposal, Flow) else region.flow)
+    effort = PopulationEffort.share_out(density, 1, work, work, draws=count)
+    ours = populate(density, [region], search_starts(problem, posterior), effort, problem.rng, first=fit)
+    if not is_settled(ours.progress):
+        return None
+    # What was allowed for the old draws' tails and number has had its remedy.
+    kept = tuple(a for a in draws.findings.allowances if a.remedy == missed.UNSAMPLED_REMEDY)
+    findings = replace(draws.findings, allowances=kept) + check_resolution(ours.sample, posterior.history)
+    findings += Findings(diagnostics={"own_draws": len(ours.sample.x)})
+    return Draws(posterior.with_sample(ours.sample), findings, ours.fit, own=True)
+
+
+def sample_afresh(problem: Problem, draws: Draws) -> Draws:
+    """Make a sample of our own where there is no fit, from rough draws."""
+    ours, findings = _explore(problem, draws, (), patient=True)
+    return _adopt(draws.posterior, ours, findings + check_population(ours.progress))
+
+
+def rescue(problem: Problem, draws: Draws, found: tuple[Region, ...] = ()) -> Draws:
+    """Make a sample of our own in place of a fit's, and say what that lacked. `found` are other modes."""
+    posterior, faults = draws.posterior, draws.findings.warnings
+    ours, findings = _explore(problem, draws, found, patient=False)
+    lack = _lack(posterior.sample, ours)
+    findings += check_population(ours.progress, lack.in_tails)
+    if findings.warnings:
+        return _adopt(posterior, ours, Findings(warnings=faults) + findings)
+    elsewhere = bool(found) and lack.share > lack.in_tails
+    return _adopt(posterior, ours, findings + _report(posterior, lack, faults, elsewhere))
+
+
+def _explore(
+    problem: Problem, draws: Draws, found: tuple[Region, ...], patient: bool
+) -> tuple[Population, Findings]:
+    """Sample from each chain and each region that was `found`. The draws' faults no longer count."""
+    posterior = draws.posterior
+    density, sample = posterior.density, posterior.sample
+    regions, prior = [*chain_regions(density, sample), *found], search_starts(problem, posterior)
+    ours = explore(density, sample, regions, prior, posterior.fit_work, problem.rng, patient)
+    findings = replace(draws.findings, warnings=(), notes=posterior.notes)
+    findings += report_search(problem, ours.starts, ours.peaks, ours.evaluations) + ours.findings
+    return ours.population, findings
+
+
+def _adopt(posterior: Posterior, ours: Population, findings: Findings) -> Draws:
+    sample = replace(ours.sample, suspect=not is_reliable(findings.warnings))
+    return Draws(posterior.with_sample(sample), findings, ours.fit, own=True)
+
+
+def _lack(theirs: Sample, ours: Population) -> missed.Lack:
+    labels = (ours.mixture.claims(sample.x).argmax(axis=0) for sample in (theirs, ours.sample))
+    return missed.find_lack(theirs, ours.sample, *labels)
+
+
+def _report(
+    posterior: Posterior, lack: missed.Lack, faults: Sequence[EvidenceWarning] = (), elsewhere: bool = False
+) -> Findings:
+    return missed.report_lack(lack, _place_of(posterior, lack), posterior.history, faults, elsewhere)
+
+
+def _place_of(posterior: Posterior, lack: missed.Lack) -> str:
+    """Describe where the lacking mass lies, on the scale on which the variable was declared."""
+    space = posterior.space
+    (variable,) = (v for v in space.variables if lack.column in v.indices)
+    if variable.shape != variable.free_shape or not len(lack.points):
+        return f"{variable.name!r} takes other values"
+    values = space.constrain(posterior.chart.close_points(lack.points))[variable.name]
+    entry = values.reshape(len(values), -1)[:, lack.column - variable.place.start]
+    low, high = np.quantile(entry, [0.05, 0.95])
+    digits = int(np.clip(2 + np.log10(max(abs(low), abs(high), 1e-300) / (high - low + 1e-300)), 3, 8))
+    return f"{space.labels()[lack.column]!r} is between {low:.{digits}g} and {high:.{digits}g}"

@@ -1,0 +1,61 @@
+"""Moves that need no gradient. Each leaves the density as it is, and tells which walkers took it."""
+
+import numpy as np
+
+from pymc_evidence._arrays import Array
+from pymc_evidence.proposals.base import Proposal
+from pymc_evidence.sampling.walkers import Walkers
+
+# A shift takes each coordinate with the chance dim ** u, for u in this range: from a single one to all.
+_SUBSET_POWERS = -1.3, 0.3
+# Its length is 10 ** u differences, and at most one: a whole difference leads from one mode to another.
+_LENGTH_POWERS = -2.5, 0.5
+_HOP_REACH = 3  # in spreads, which is enough to cross the bulk of a distribution
+_HOP_POWERS = -0.5, 1  # of that reach, so that at least a third of the hops are by one
+_BINS = 32  # of equal mass, in the histogram that a coordinate is redrawn from
+
+
+def differences(pool: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return the differences of random pairs of points."""
+    first, second = rng.integers(len(pool), size=(2, count))
+    return pool[first] - pool[second]
+
+
+def shift(walkers: Walkers, differences: Array, rng: np.random.Generator) -> Array:
+    """Step along differences of other points (ter Braak, 2006), in some coordinates and at all scales."""
+    (count, dim), discrete = walkers.x.shape, walkers.density.discrete
+    chosen = rng.random((count, dim)) < float(dim) ** rng.uniform(*_SUBSET_POWERS, (count, 1))
+    chosen[np.arange(count), rng.integers(dim, size=count)] = True
+    step = chosen * differences * 10 ** np.minimum(rng.uniform(*_LENGTH_POWERS, (count, 1)), 0)
+    step[:, discrete] = step[:, discrete].round()
+    x = walkers.x + step
+    return walkers.offer(x, walkers.density.logp(x), 0.0, rng)
+
+
+def hop(walkers: Walkers, spread: Array, rng: np.random.Generator) -> Array:
+    """Change one discrete coordinate of each walker, by one or by up to a few times its `spread`."""
+    count, x = len(walkers), walkers.x.copy()
+    columns = rng.choice(walkers.density.discrete, count)
+    size = np.maximum(1.0, _HOP_REACH * spread[columns] - 1) ** rng.uniform(*_HOP_POWERS, count)
+    x[np.arange(count), columns] += rng.choice([-1, 1], count) * np.maximum(1, size.round())
+    return walkers.offer(x, walkers.density.logp(x), 0.0, rng)
+
+
+def jump(walkers: Walkers, proposal: Proposal, rng: np.random.Generator) -> Array:
+    """Offer each walker an independent draw."""
+    x, logpdf = proposal.sample(len(walkers), rng)
+    return walkers.offer(x, walkers.density.logp(x), proposal.logpdf(walkers.x) - logpdf, rng)
+
+
+def redraw(walkers: Walkers, pool: Array, columns: Array, rng: np.random.Generator) -> Array:
+    """Redraw one of some continuous coordinates of each walker from its histogram in `pool`."""
+    count, x = len(walkers), walkers.x.copy()
+    rows, place = np.arange(count), rng.integers(len(columns), size=count)
+    edges = np.quantile(pool[:, columns], np.linspace(0, 1, _BINS + 1), axis=0).T[place]
+    widths, new = np.diff(edges), rng.integers(_BINS, size=count)
+    old = (edges <= x[rows, columns[place], None]).sum(axis=1) - 1
+    x[rows, columns[place]] = edges[rows, new] + widths[rows, new] * rng.random(count)
+    correction = np.log(widths[rows, new] / widths[rows, old.clip(0, _BINS - 1)])
+    # From outside the histogram there would be no way back.
+    correction[(old < 0) | (old >= _BINS)] = -np.inf
+    return walkers.offer(x, walkers.density.logp(x), correction, rng)

@@ -1,0 +1,1 @@
+"""Finding and weighing the regions that hold mass. Arrays only."""

@@ -1,0 +1,132 @@
+"""Where a search starts: lines that show where a density is rugged, and tempering along them."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import distance
+
+from pymc_evidence._arrays import Array, Density
+from pymc_evidence._statistics import centre_and_scale
+from pymc_evidence.checks import limits
+from pymc_evidence.sampling.tempering import temper
+from pymc_evidence.search.effort import LINE_POINTS, TEMPERING_MOVES, SearchEffort
+from pymc_evidence.search.home import Home
+
+_MAX_TEMPERED = 10  # coordinates. Among more, a few hundred walkers no longer find a narrow peak.
+_PARTNERS = 4  # of those, that are not rugged themselves
+_PARTNER_PROBES = 8
+_MIN_WALKERS = 32  # fewer lose all their variety in a few stages
+_KINDS = 3  # of starts from tempering, in equal shares: the best screened, the best of each mode, and any
+_MIN_SCREENED = 3
+_COMPARED = 800  # walkers, since all their distances are taken
+_WALL_DEPTH = 1e6  # stands for a dip to no density at all
+
+
+def choose_starts(
+    home: Home, prior: Array, effort: SearchEffort, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return the starts of the climbs, draws first; and the coordinates along which the density is rugged."""
+    rugged, bumps = _scan(home, prior, effort.lines, rng)
+    tempered = _tempered_starts(home, _with_partners(home, rugged, prior), prior, effort, rng)
+    # A redrawn part of a draw keeps what the rest has learnt, which matters in a large model.
+    parts = _small_parts(home.free, effort.quarter, rng)
+    redrawn = np.where(parts, rng.choice(prior, effort.quarter), home.base)
+    starts = np.concatenate([home.x[: effort.from_home], bumps[: effort.quarter], tempered, redrawn])
+    fresh = rng.choice(prior, max(effort.quarter, effort.climbs - len(starts)), replace=False)
+    return np.concatenate([starts, fresh]), rugged
+
+
+def _scan(home: Home, prior: Array, lines: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return the coordinates along which the density has other peaks, and points at those, best first."""
+    density, base = home.free, home.base
+    others = rng.permutation(np.setdiff1d(np.arange(density.dim), density.hyper))
+    columns = np.r_[rng.permutation(density.hyper), others][:lines].astype(int)
+    shares = (np.arange(LINE_POINTS - 1) + rng.random()) / (LINE_POINTS - 1)
+    quantiles = np.quantile(prior[:, columns], shares, axis=0, method="nearest")
+    values = np.sort(np.vstack([quantiles, base[columns]]).T)
+    x = np.tile(base, (len(columns), LINE_POINTS, 1))
+    x[np.arange(len(columns)), :, columns] = values
+    logp = density.logp(x.reshape(-1, density.dim)).reshape(len(columns), -1)
+    depth = _deepest_dip(logp)
+    rugged = depth > limits.DIP
+    bump = _is_local_top(logp) & rugged[:, None] & (values != base[columns, None])
+    return columns[np.argsort(-depth)[: rugged.sum()]], x[bump][np.argsort(-logp[bump])]
+
+
+def _deepest_dip(lines: Array) -> Array:
+    """Return how far each line falls at most below higher points on both sides."""
+    left = np.maximum.accumulate(lines, axis=1)
+    right = np.maximum.accumulate(lines[:, ::-1], axis=1)[:, ::-1]
+    return np.nan_to_num(np.minimum(left, right) - lines, posinf=_WALL_DEPTH).max(axis=1)
+
+
+def _is_local_top(lines: Array) -> Array:
+    padded = np.pad(lines, ((0, 0), (1, 1)), constant_values=-np.inf)
+    return (lines > padded[:, :-2]) & (lines >= padded[:, 2:])
+
+
+def _with_partners(home: Home, rugged: Array, prior: Array) -> Array:
+    """Add the coordinates whose slopes change most when the rugged ones are redrawn."""
+    if not len(rugged) or home.free.dim <= _MAX_TEMPERED:
+        return np.arange(home.free.dim if len(rugged) else 0)
+    rugged, x = rugged[: _MAX_TEMPERED - _PARTNERS], np.tile(home.base, (1 + _PARTNER_PROBES, 1))
+    x[1:, rugged] = prior[:_PARTNER_PROBES, rugged]
+    slopes = home.sloped.logp_and_gradient(x)[1] * home.scale
+    pull = np.median(np.abs(slopes[1:] - slopes[0]), axis=0)
+    pull[rugged] = np.inf
+    return np.argsort(-pull)[: len(rugged) + _PARTNERS]
+
+
+def _tempered_starts(
+    home: Home, columns: Array, prior: Array, effort: SearchEffort, rng: np.random.Generator
+) -> Array:
+    """Temper some coordinates with the rest held at the base, and pick a varied few of the walkers."""
+    density, each = home.free, effort.from_tempering // _KINDS
+    if not len(columns):
+        return np.empty((0, density.dim))
+
+    def whole(part: Array) -> Array:
+        x = np.tile(home.base, (len(part), 1))
+        x[:, columns] = part
+        return x
+
+    part = replace(
+        density,
+        dim=len(columns),
+        value_fn=lambda x: density.value_fn(whole(x)),
+        discrete=np.flatnonzero(np.isin(columns, density.discrete)),
+    )
+    # A sharp peak is likelier to be hit by many fresh points than by the moves of a few walkers.
+    fresh = _independent_like(prior[:, columns], effort.screened, rng)
+    fresh[:, part.discrete] = fresh[:, part.discrete].round()
+    heights = np.concatenate([part.logp(fresh[rows]) for rows in density.blocks(len(fresh))])
+    best, walkers = fresh[np.argsort(-heights)[: max(_MIN_SCREENED, each)]], min(len(prior), effort.tempered)
+    if walkers < _MIN_WALKERS or not (stages := temper(part, fresh[:walkers], TEMPERING_MOVES, rng).stages):
+        return whole(best)
+    late = np.unique(rng.choice(np.concatenate(stages[len(stages) // 2 :]), _COMPARED), axis=0)
+    leaders = _leaders(late[np.argsort(-part.logp(late))], centre_and_scale(prior[:, columns])[1])
+    return whole(np.concatenate([best, leaders[:each], rng.choice(np.concatenate(stages), each)]))
+
+
+def _independent_like(points: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draw each coordinate on its own, between the values that some points have."""
+    places = rng.random((count, points.shape[1])) * (len(points) - 1)
+    ranks, ranked = np.arange(len(points)), np.sort(points, axis=0)
+    return np.array([np.interp(u, ranks, v) for u, v in zip(places.T, ranked.T, strict=True)]).T
+
+
+def _leaders(best_first: Array, scale: Array) -> Array:
+    """Sort points by their distance from any better one. A point far from all is the best of its mode."""
+    apart = distance.squareform(distance.pdist(best_first / scale))
+    from_better = np.where(np.tri(len(best_first), k=-1, dtype=bool), apart, np.inf).min(axis=1)
+    return best_first[np.argsort(-from_better)]
+
+
+def _small_parts(density: Density, count: int, rng: np.random.Generator) -> Array:
+    """Pick random runs of the coordinates, among those of the small variables if there are any."""
+    columns = np.union1d(density.hyper, density.discrete[:_MAX_TEMPERED]).astype(int)
+    columns = columns if len(columns) else np.arange(density.dim)
+    first, size = rng.integers(len(columns), size=(2, count, 1))
+    chosen = np.zeros((count, density.dim), bool)
+    chosen[:, columns] = (np.arange(len(columns)) - first) % len(columns) <= size
+    return chosen
