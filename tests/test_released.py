@@ -8,12 +8,20 @@ import json
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import pymc_evidence as pe
+from pymc_evidence._compat import get_group
+from tests.helpers import PYMC_6, assert_right
 
 FOLDER = Path(__file__).parent / "released"
-INTERFACE = [item for path in sorted(FOLDER.glob("*.json")) for item in json.loads(path.read_text()).items()]
+INTERFACE = [
+    pytest.param(name, promised, id=f"{path.stem}-{name}")
+    for path in sorted(FOLDER.glob("*.json"))
+    for name, promised in json.loads(path.read_text()).items()
+]
 
 
 def arguments(function):
@@ -22,7 +30,7 @@ def arguments(function):
     return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
 
 
-@pytest.mark.parametrize(("name", "promised"), INTERFACE, ids=[name for name, _ in INTERFACE])
+@pytest.mark.parametrize(("name", "promised"), INTERFACE)
 def test_interface(name, promised):
     owner, _, member = name.partition(".")
     assert owner in pe.__all__
@@ -49,6 +57,41 @@ def test_results_pickled_by_the_first_release():
     assert "favour neither" in str(factor)
     assert pe.bayes_factor(result, result) == factor
     assert isinstance(found["warning"], pe.OverlapWarning)
+
+
+class TestResultsPickledByTheSecondRelease:
+    """They are of y ~ N(b, 1) with b ~ N(0, 1). The stacks hold draws in different classes."""
+
+    Y = np.array([0.9, 0.2, 1.4])
+    WITH_B, WITHOUT_B = stats.multivariate_normal.logpdf(Y, cov=np.eye(3) + 1), stats.norm.logpdf(Y).sum()
+
+    @pytest.fixture
+    def found(self):
+        return pickle.loads((FOLDER / f"0.2.0_pymc{6 if PYMC_6 else 5}.pickle").read_bytes())
+
+    def test_evidence_with_draws(self, found):
+        result = found["evidence"]
+        assert_right(result, self.WITH_B)
+        b = get_group(result.draws, "posterior")["b"]
+        assert b.size == result.diagnostics["own_draws"]
+        assert b.mean().item() == pytest.approx(self.Y.sum() / 4, abs=0.05)
+        assert "draws of our own" in str(result)
+        assert pe.plot_evidence(result)[0].has_data()
+
+    def test_factor_of_a_hypothesis(self, found):
+        factor = found["hypothesis"]
+        assert_right(factor, self.WITHOUT_B - self.WITH_B)
+        assert "b = 0 against the unrestricted model" in str(factor)
+        assert pe.plot_hypothesis(factor).has_data()
+
+    def test_family(self, found):
+        family = found["family"]
+        assert_right(family.evidence["b"], self.WITH_B)
+        assert list(family.table.index) == ["b", "(none)"]
+        for table in family.inclusion, family.matched_inclusion:
+            assert table.loc["b", "log_bf"] == pytest.approx(self.WITH_B - self.WITHOUT_B, abs=1e-3)
+        assert get_group(family.sample_posterior(200, random_seed=0), "posterior")["b"].size == 200
+        assert "2 models scored" in str(family)
 
 
 @pytest.mark.parametrize(
