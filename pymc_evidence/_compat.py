@@ -40,6 +40,9 @@ class Linalg:
     Determinant, LogDeterminant, Inverse = nlinalg.Det, nlinalg.SLogDet, nlinalg.MatrixInverse
 
 
+# Unlike Numba's, this mode's code checks its indices. Without a compiler it runs Python.
+C_MODE = "CVM" if ARVIZ_1 else "FAST_RUN"
+
 # Each Op that writes entries, and the one that reads the same entries.
 INDEXING = {
     subtensor.IncSubtensor: subtensor.Subtensor,
@@ -152,7 +155,7 @@ def compile_options(backend: str | None, compile_kwargs: dict[str, Any] | None) 
         return None if compile_kwargs is None else dict(compile_kwargs)
     if "mode" in (compile_kwargs or {}):
         raise ValueError("Give either `backend` or `compile_kwargs['mode']`, not both.")
-    modes = {"numba": "NUMBA", "jax": "JAX", "c": "CVM" if ARVIZ_1 else "FAST_RUN"}
+    modes = {"numba": "NUMBA", "jax": "JAX", "c": C_MODE}
     if str(backend).lower() not in modes:
         raise ValueError(f"Unknown backend {backend!r}. Choose from {sorted(modes)}, or leave it out.")
     return {**(compile_kwargs or {}), "mode": modes[backend.lower()]}

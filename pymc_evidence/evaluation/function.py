@@ -14,6 +14,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._budget import Price, Work
+from pymc_evidence._compat import C_MODE
 from pymc_evidence._parallel import chunks, thread_map
 from pymc_evidence.evaluation.program import Program
 from pymc_evidence.evaluation.reference import interpret
@@ -161,7 +162,10 @@ class BatchFunction:
 
     def _run_compiled(self, inputs: list[Array], count: int) -> list[Array]:
         if self._compiled is None:
-            self._compiled = self.graph.compiled(self._options or {}, self._rng)
+            # A whole-valued input may be used as an index, and we try values outside its support.
+            indexed = any(np.dtype(v.type.dtype).kind in "iu" for v in self.graph.inputs)
+            options = self._options or ({"mode": C_MODE} if indexed else {})
+            self._compiled = self.graph.compiled(options, self._rng)
         function, results = self._compiled, []
         blank, failure = self._blank, None
         with GRAPH_LOCK:  # a compiled function keeps its own storage

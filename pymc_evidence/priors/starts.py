@@ -33,6 +33,7 @@ def prior_starts(
         wide[:, v.place] = wide[:, v.place].round() if v.discrete else wide[:, v.place].clip(*_reach(v))
     names = [v.name for v in undrawable]
     given = [v for v in space.variables if v.name in names or _loops(v.rv, model.basic_RVs)]
+    wide = _into_support(space, [v for v in given if v.discrete], wide, hints, rng)
 
     def build() -> Graph:
         inputs = {v.rv: v.rv.type() for v in given}
@@ -59,6 +60,21 @@ def prior_starts(
         good = np.flatnonzero(((part >= _reach(v)[0]) & (part <= _reach(v)[1])).all(axis=1))
         bad = np.setdiff1d(np.arange(count), good)
         part[bad] = part[rng.choice(good, len(bad))] if len(good) > count // 50 else wide[bad, v.place]
+    return x
+
+
+def _into_support(
+    space: Space, variables: list[Variable], x: Array, hints: Array, rng: np.random.Generator
+) -> Array:
+    """Where some discrete variables have values that cannot occur, give them those of another point."""
+    if not variables:
+        return x
+    both, columns = np.r_[x, hints], np.concatenate([v.indices for v in variables])
+    both[:, columns] = both[:, columns].round()
+    supported = space.support_test(variables)(both)
+    donors = both[supported] if supported.any() else space.initial_point(rng)
+    x, bad = x.copy(), np.flatnonzero(~supported[: len(x)])
+    x[np.ix_(bad, columns)] = rng.choice(donors, len(bad))[:, columns]
     return x
 
 

@@ -4,16 +4,21 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.basic import ScalarFromTensor
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pymc_evidence._compat import xtensor_ops
+from pymc_evidence._compat import INDEXING, xtensor_ops
 from pymc_evidence.evaluation.function import Graph
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK, simplify
 
 Built = TypeVar("Built")
+_REARRANGING = DimShuffle, Reshape, ScalarFromTensor, SpecifyShape
 _CACHE: weakref.WeakKeyDictionary[Any, tuple[list[Any], dict[Any, Any]]] = weakref.WeakKeyDictionary()
 
 
@@ -76,7 +81,29 @@ def value_variables(model: Any, variables: Sequence[Any] | None = None) -> list[
 
 def logp_terms(model: Any) -> list[Any]:
     """Return the logp of each free variable with its Jacobian, each observed one, and each potential."""
-    return cached(model, "terms", lambda: [as_tensor(term) for term in model.logp(sum=False)])
+
+    def build() -> list[Any]:
+        terms = [as_tensor(term) for term in model.logp(sum=False)]
+        for place, value in enumerate(value_variables(model)):
+            # A negative index counts from the end, which would give each state of a Markov chain a twin.
+            if _is_index_in(value, terms[place]):
+                terms[place] = pt.switch((as_tensor(value) >= 0).all(), terms[place], -np.inf)
+        return terms
+
+    return cached(model, "terms", build)
+
+
+def _is_index_in(value: Any, graph: Any) -> bool:
+    """Tell whether a graph looks something up by a variable's entries, as they are."""
+    if value.type.dtype.startswith("float"):
+        return False
+    readers, entries = tuple(INDEXING.values()), {value}
+    for node in toposort([graph]):
+        if isinstance(node.op, readers) and entries.intersection(node.inputs[1:]):
+            return True
+        if isinstance(node.op, (*readers, *_REARRANGING)) and node.inputs[0] in entries:
+            entries.update(node.outputs)
+    return False
 
 
 def total_graph(inputs: Sequence[Any], terms: Sequence[Any], stable: bool = True) -> Graph:

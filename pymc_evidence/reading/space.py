@@ -1,6 +1,6 @@
 """A model's free variables laid out as one flat unconstrained vector."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress, product
 from typing import Any
@@ -14,6 +14,7 @@ from pymc_evidence._parallel import chunks
 from pymc_evidence.evaluation.function import BatchFunction, Graph
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
 from pymc_evidence.reading import graphs
+from pymc_evidence.reading.support import support_function, within_support
 
 # Hyperparameters are looked for among the variables with at most this many entries.
 _SMALL = 8
@@ -130,6 +131,11 @@ class Space:
             labels += [f"{v.name}[{', '.join(map(str, at))}]" if at else v.name for at in product(*axes)]
         return labels
 
+    def support_test(self, variables: Sequence[Variable]) -> Callable[[Array], Array]:
+        """Return a function that tells at which points some discrete variables have a prior probability."""
+        function = support_function(self.model, [v.rv for v in variables])
+        return lambda x: np.isfinite(function(*self.split(x))[0])
+
     def require_continuous(self, what: str) -> None:
         """Refuse something that cannot cover discrete variables, if there are any."""
         if discrete := [v.name for v in self.variables if v.discrete]:
@@ -148,9 +154,12 @@ class Space:
     ) -> Density:
         """Return the model's log density; `at` holds a few points of its support."""
         slope = graphs.gradient_graph(self.model) if gradient else None
-        return make_density(
-            self.variables, graphs.logp_graph(self.model, stable), slope, at, budget or Budget(), options
-        )
+        graph, discrete = graphs.logp_graph(self.model, stable), [v for v in self.variables if v.discrete]
+        density = make_density(self.variables, graph, slope, at, budget or Budget(), options)
+        # The backend that a user chose may not check its indices, and a bad one then kills the process.
+        if options is not None and discrete:
+            return within_support(density, self.support_test(discrete), at[0])
+        return density
 
 
 def likelihood_density(
