@@ -131,4 +131,4 @@ class History:
     chain_names: tuple[Any, ...]
     precision: float  # of the model's floating point numbers
     divergent: Array | None = None
-    stored_logp: tuple[Array, Array] | None = None  # ours and the sampler's, at some of the draws
+    stored_logp: tuple[Array, Array, Array] | None = None  # at some draws: ours, the sampler's, and the chain

@@ -1,6 +1,6 @@
 """Checks that the draws are a converged sample of this very model's posterior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ Labels = Callable[[], list[str]]
 def check_draws(density: Density, sample: Sample, history: History) -> Findings:
     """Run every check of a sample."""
     diagnostics, found = check_chains(density, sample, history.chain_names, history.labels)
-    warnings = check_stored_logp(*history.stored_logp) if history.stored_logp else []
+    warnings = check_stored_logp(history)
     warnings += found or check_gradients(density, sample, history.labels, is_vouched_for(history))
     warnings += check_divergences(history.divergent)
     count, divergences = len(sample.x), 0 if history.divergent is None else int(history.divergent.sum())
@@ -31,7 +31,7 @@ def check_draws(density: Density, sample: Sample, history: History) -> Findings:
 
 def is_vouched_for(history: History) -> bool:
     """Tell whether the sampler recorded this very model's log density, so that any fault is the sampler's."""
-    return history.stored_logp is not None and not check_stored_logp(*history.stored_logp)
+    return history.stored_logp is not None and not check_stored_logp(history)
 
 
 def is_strained(density: Density, sample: Sample, findings: Findings, straightened: float) -> bool:
@@ -64,20 +64,42 @@ def check_boundary(lost: int, count: int) -> Findings:
     )
 
 
-def check_stored_logp(logp: Array, stored: Array) -> list[EvidenceWarning]:
+def check_stored_logp(history: History) -> list[EvidenceWarning]:
     """Compare the log density that NUTS recorded with the model's. A constant gap does no harm."""
-    # NumPyro records the potential energy, with the opposite sign.
-    gaps = [logp - sign * stored for sign in (1, -1)]
-    spread = min(np.quantile(np.abs(gap - np.median(gap)), 0.8) for gap in gaps)
-    if not spread > limits.MAX_LOGP_GAP + 1e-6 * np.abs(np.median(logp)):
+    if history.stored_logp is None:
         return []
-    return [
-        MismatchWarning(
-            f"The log density stored with the draws differs from this model's, by about {spread:.2g} from "
-            "draw to draw. A prior, the likelihood or the data have changed since sampling. Sample this "
-            "model again."
+    logp, stored, chain_of = history.stored_logp
+    chains = np.unique(chain_of)
+
+    def spreads(gap: Array) -> Array:
+        by_chain = [gap[chain_of == chain] for chain in chains]
+        # The steadiest chain is the one most likely to be of this model.
+        usual = np.median(min(by_chain, key=lambda own: _spread(own, np.median(own))))
+        return np.array([_spread(own, usual) for own in by_chain])
+
+    # NumPyro records the potential energy, with the opposite sign.
+    spread = min((spreads(logp - sign * stored) for sign in (1, -1)), key=np.min)
+    foreign = spread > limits.MAX_LOGP_GAP + 1e-6 * np.abs(np.median(logp))
+    if not foreign.any():
+        return []
+    if foreign.all():
+        text = (
+            "The log density stored with the draws differs from this model's, by about "
+            f"{np.median(spread):.2g} from draw to draw. A prior, the likelihood or the data have changed "
+            "since sampling. Sample this model again."
         )
-    ]
+    else:
+        names = name_chains([history.chain_names[chain] for chain in chains[foreign]])
+        text = (
+            f"The log density stored with {names} differs from this model's, though the others agree with "
+            "it. The chains were fitted to different data or models, as after multiple imputation. Compute "
+            "an evidence for each data set, from its own model and chains."
+        )
+    return [MismatchWarning(text)]
+
+
+def _spread(gaps: Array, usual: float) -> float:
+    return float(np.quantile(np.abs(gaps - usual), limits.AGREEING_SHARE))
 
 
 def _split_r_hat(halves: Array) -> tuple[Array, Array]:
@@ -109,9 +131,7 @@ def check_chains(
         where = repr(labels()[worst - 1]) if worst else "the log density"
         by_chain = means[:, worst].reshape(sample.chains, 2)
         distance = np.abs(by_chain - np.median(by_chain)).max(axis=1)
-        apart = [str(names[c]) for c in np.flatnonzero(distance >= 0.7 * distance.max())]
-        who = " and ".join(f"chain {name}" for name in apart)
-        who = f"The chains disagree, {who} most" if sample.chains > 1 else f"The halves of {who} disagree"
+        who = _who_disagrees([names[c] for c in np.flatnonzero(distance >= 0.7 * distance.max())], len(names))
         found.append(
             ConvergenceWarning(
                 f"{who}: R-hat is {r_hat[worst]:.3f} for {where} (limit {limits.MAX_R_HAT}). A chain is "
@@ -127,6 +147,19 @@ def check_chains(
             )
         )
     return {"r_hat": float(r_hat[worst]), "ess": ess}, found
+
+
+def _who_disagrees(furthest: list[Any], chains: int) -> str:
+    """Say that the chains disagree, and name those that lie furthest out unless that is most of them."""
+    if chains == 1:
+        return f"The halves of {name_chains(furthest)} disagree"
+    return "The chains disagree" + (f", {name_chains(furthest)} most" if 2 * len(furthest) <= chains else "")
+
+
+def name_chains(names: Sequence[Any]) -> str:
+    """Name some chains in a sentence."""
+    *others, last = map(str, names)
+    return f"chains {', '.join(others)} and {last}" if others else f"chain {last}"
 
 
 def check_divergences(divergent: Array | None) -> list[EvidenceWarning]:

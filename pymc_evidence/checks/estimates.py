@@ -1,5 +1,7 @@
 """Checks of what an estimator measured."""
 
+from dataclasses import replace
+
 from pymc_evidence._findings import (
     Bias,
     CrossCheck,
@@ -20,6 +22,10 @@ from pymc_evidence._warnings import (
 )
 from pymc_evidence.checks import limits
 
+_OWN_OVERLAP = (
+    "Leave `proposal` out if you gave one; otherwise set `target_mcse`, or reparameterise the model."
+)
+
 
 def check_estimate(estimate: Estimate, own_draws: bool = False) -> tuple[EvidenceWarning, ...]:
     """Return a warning for each measure that is beyond its limit."""
@@ -27,7 +33,11 @@ def check_estimate(estimate: Estimate, own_draws: bool = False) -> tuple[Evidenc
         "Our own draws of the posterior disagree with reweighted proposal draws, so they miss a part of "
         "it. Reparameterise the model, or identify it with constraints."
     )
-    found = (warning for measure in estimate.measures for warning in _check(measure))
+    measures = [
+        replace(m, remedy=_OWN_OVERLAP) if own_draws and isinstance(m, Overlap) else m
+        for m in estimate.measures
+    ]
+    found = (warning for measure in measures for warning in _check(measure))
     return tuple(unsound if own_draws and isinstance(w, MismatchWarning) else w for w in found)
 
 

@@ -8,6 +8,7 @@ MIN_ESS = 40.0  # fewer effective draws cannot estimate their own autocorrelatio
 MAX_DIVERGENT_SHARE = 0.01  # below it, an allowance for the mass behind them is still small
 MAX_LOST_SHARE = 0.2  # rounded onto a boundary, near which the sampler's arithmetic fails too
 MAX_LOGP_GAP = 0.005  # between the sampler's log density and ours; single precision stays below it
+AGREEING_SHARE = 0.8  # of a chain's draws that must be within it; a few may have lost digits
 FALSE_ALARM = 1e-7  # the chance that true draws fail the test of their gradients
 
 # Signs that a sampler was under strain, so that its draws are worth moving.

@@ -10,6 +10,7 @@ from pymc_evidence._arrays import Array, History, Sample
 from pymc_evidence._findings import Allowance, Findings
 from pymc_evidence._warnings import ConvergenceWarning, EvidenceWarning, IncompleteDrawsWarning
 from pymc_evidence.checks import limits
+from pymc_evidence.checks.draws import name_chains
 
 UNSAMPLED_REMEDY = "Most of it allows for modes that were found but not sampled."
 LACK = "Your draws lack"
@@ -93,20 +94,22 @@ def find_lack(theirs: Sample, ours: Sample, their_labels: Array, our_labels: Arr
     usual = usual if len(usual) else theirs.x
     sides = np.stack([ours.x < usual.min(axis=0), ours.x > usual.max(axis=0)]) & visited[:, None]
     side, column = np.unravel_index(sides.sum(axis=1).argmax(), (2, ours.x.shape[1]))
-    in_tails, in_modes = (
-        at_least(sides[side, :, column].mean(), ours),
-        at_least((mass - seen).clip(0).sum(), ours),
-    )
+    in_tail, shortfall = sides[side, :, column], (mass - seen).clip(0)
+    in_tails, in_modes = at_least(in_tail.mean(), ours), at_least(shortfall.sum(), ours)
+    # A region lacks its shortfall of draws, or its part of the tail. These may be the same mass.
+    each = np.maximum(shortfall, np.bincount(our_labels[in_tail], minlength=regions) / len(in_tail))
+    share = at_least(each.sum(), ours)
     if in_tails >= in_modes:
-        return Lack(in_tails + in_modes, in_tails, int(column), ours.x[sides[side, :, column]], stuck)
+        return Lack(share, in_tails, int(column), ours.x[in_tail], stuck)
     points = ours.x[our_labels == worst]
     others = theirs.x[their_labels != worst]
     apart = np.abs(points.mean(axis=0) - others.mean(axis=0)) / (points.std(axis=0) + 1e-300)
-    return Lack(min(1.0, in_tails + in_modes), in_tails, int(apart.argmax()), points, stuck)
+    return Lack(share, in_tails, int(apart.argmax()), points, stuck)
 
 
 def at_least(share: float, sample: Sample) -> float:
     """Take two standard errors off a share of our draws, of which about a quarter are effective."""
+    share = min(share, 1.0)
     return max(0.0, share - 2 * float(np.sqrt(4 * share * (1 - share) / len(sample.x))))
 
 
@@ -123,7 +126,7 @@ def report_lack(
         text if lack.share >= 0.0005 else f"{LACK} no share of the posterior mass that we could measure."
     ]
     if lack.stuck:
-        names = " and ".join(f"chain {history.chain_names[c]}" for c in lack.stuck)
+        names = name_chains([history.chain_names[chain] for chain in lack.stuck])
         parts.append(f"Stuck away from the main mass: {names}.")
     parts += [str(fault).partition(". ")[0].partition(", so ")[0] + "." for fault in faults]
     parts.append(

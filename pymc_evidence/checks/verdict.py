@@ -6,9 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_evidence._budget import Budget
-from pymc_evidence._findings import Allowance, Estimate, Findings
+from pymc_evidence._findings import MORE_DRAWS, Allowance, Estimate, Findings
 from pymc_evidence._warnings import EvidenceWarning, PrecisionWarning, UnreliableEvidenceWarning
 from pymc_evidence.checks.estimates import check_estimate
+
+# More of the user's draws would not help a result that does not rest on them.
+_MORE_OWN_DRAWS = "It rests on draws of our own. To have more of them made, set `target_mcse`."
+_NO_MORE_OWN_DRAWS = "It rests on as many draws of our own as the budget allows. Reparameterise the model."
 
 
 @dataclass(frozen=True)
@@ -35,13 +39,17 @@ def judge(estimate: Estimate, findings: Findings, budget: Budget, dim: int) -> V
     """Check an estimate, and join it with what the other stages found."""
     errors = [Allowance(estimate.mcse, estimate.remedy or ""), *findings.allowances]
     mcse = total_error(estimate, findings)
+    own_draws = "own_draws" in findings.diagnostics
     findings += Findings(
-        warnings=check_estimate(estimate, "own_draws" in findings.diagnostics),
+        warnings=check_estimate(estimate, own_draws),
         notes=estimate.notes,
         diagnostics=estimate.diagnostics,
     )
     if estimate.remedy and not budget.proposal_draws:
-        findings += _precision(mcse, max(errors, key=lambda part: part.error).remedy, budget, dim)
+        remedy = max(errors, key=lambda part: part.error).remedy
+        if own_draws and remedy == MORE_DRAWS:
+            remedy = _NO_MORE_OWN_DRAWS if budget.target_mcse else _MORE_OWN_DRAWS
+        findings += _precision(mcse, remedy, budget, dim)
     value = float(estimate.value + sum(findings.corrections.values()))
     return Verdict(value, mcse, is_reliable(findings.warnings), findings)
 

@@ -154,5 +154,7 @@ def _place_of(posterior: Posterior, lack: missed.Lack) -> str:
     values = space.constrain(posterior.chart.close_points(lack.points))[variable.name]
     entry = values.reshape(len(values), -1)[:, lack.column - variable.place.start]
     low, high = np.quantile(entry, [0.05, 0.95])
-    digits = int(np.clip(2 + np.log10(max(abs(low), abs(high), 1e-300) / (high - low + 1e-300)), 3, 8))
+    if low == high:
+        return f"{space.labels()[lack.column]!r} is {low:.8g}"
+    digits = int(np.clip(2 + np.log10(max(abs(low), abs(high)) / (high - low)), 3, 8))
     return f"{space.labels()[lack.column]!r} is between {low:.{digits}g} and {high:.{digits}g}"

@@ -15,6 +15,7 @@ from pymc_evidence.reading.data import check_same_data
 from pymc_evidence.reading.space import Space
 
 _LIGHT_DRAWS = 1200
+_COMPARED, _COMPARED_BY_CHAIN = 100, 10  # draws whose stored log density is checked: at least so many
 
 
 def unwrap(model: Any, idata: Any = None) -> Any:
@@ -124,8 +125,8 @@ def read_hints(source: Any, space: Space, idata: Any) -> Array:
 
 def _stored_logp(
     idata: Any, posterior: xr.Dataset, density: Density, x: Array, usable: Array
-) -> tuple[Array, Array] | None:
-    """Return the model's log density and the one that NUTS recorded, at some of the draws."""
+) -> tuple[Array, Array, Array] | None:
+    """Return the model's log density at some draws, the one that NUTS recorded, and their chains."""
     stored, group = draws.sampler_statistic(idata, posterior, "lp", "logp"), get_group(idata, "sample_stats")
     # In a compound step it was recorded before the other variables moved.
     compound = (
@@ -134,5 +135,8 @@ def _stored_logp(
     if stored is None or compound:
         return None
     rows = np.flatnonzero(usable & np.isfinite(stored))
-    rows = rows[:: -(-len(rows) // 100)] if len(rows) else rows
-    return (density.logp(x[rows]), stored[rows]) if len(rows) >= 20 else None
+    wanted = max(_COMPARED, _COMPARED_BY_CHAIN * posterior.sizes["chain"])
+    rows = rows[:: -(-len(rows) // wanted)] if len(rows) else rows
+    if len(rows) < 2 * _COMPARED_BY_CHAIN:
+        return None
+    return density.logp(x[rows]), stored[rows], rows // posterior.sizes["draw"]
