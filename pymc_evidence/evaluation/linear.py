@@ -11,6 +11,7 @@ from pymc_evidence._arrays import Array
 from pymc_evidence._compat import Linalg
 
 Step = Callable[..., Any]
+_SMALL = 16  # rows, up to which a loop over them beats a loop over the points
 
 
 def _dot(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
@@ -26,7 +27,21 @@ def _dot(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
 
 def _cholesky(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
     lower = getattr(node.op, "core_op", node.op).lower
-    return np.linalg.cholesky if lower else lambda a: np.linalg.cholesky(a.mT).mT
+    return _lower_root if lower else lambda a: _lower_root(a.mT).mT
+
+
+def _lower_root(a: Array) -> Array:
+    """Factorise a batch. NumPy refuses all of it for one bad matrix, which here alone becomes NaN."""
+    try:
+        return np.linalg.cholesky(a)
+    except np.linalg.LinAlgError:
+        if a.shape[-1] > _SMALL:
+            raise
+    root = np.zeros_like(a)
+    for j in range(a.shape[-1]):
+        column = a[..., j:, j] - (root[..., j:, :j] * root[..., j, None, :j]).sum(axis=-1)
+        root[..., j:, j] = column / np.sqrt(column[..., :1])
+    return np.where(np.isfinite(root).all(axis=(-2, -1), keepdims=True), root, np.nan)
 
 
 def _solve_triangular(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
@@ -42,7 +57,7 @@ def _solve_triangular(node: Any, values: list[Any], batched: list[bool]) -> Step
             flat = columns.reshape(size, -1)
             solved = linalg.solve_triangular(a.reshape(size, size), flat, lower=op.lower, check_finite=False)
             x = np.moveaxis(solved.reshape(columns.shape), 0, -2)
-        elif size > 16:
+        elif size > _SMALL:
             x = np.array(
                 np.broadcast_to(b, np.broadcast_shapes(a[..., :1].shape, b.shape)), node.outputs[0].type.dtype
             )
