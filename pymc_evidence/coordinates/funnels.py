@@ -3,6 +3,8 @@
 The model's graph gives its location and scale exactly. Each entry is standardised by the normal that
 these and a quadratic stand-in for the likelihood give (Kleppe, 2019). So it is not centred where the
 scale is small and centred where the data prevail, and the neck becomes an ordinary tail.
+
+The rows of a multivariate normal are taken a column at a time, each given the ones before it.
 """
 
 from collections.abc import Callable
@@ -14,7 +16,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import ZeroSumTransform
 from pymc.logprob.transforms import LogTransform
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.basic import LaplaceRV, LogNormalRV, NormalRV
+from pytensor.tensor.random.basic import LaplaceRV, LogNormalRV, MvNormalRV, NormalRV
 
 from pymc_evidence._arrays import Array, Density
 from pymc_evidence._budget import Price
@@ -35,24 +37,32 @@ _FAMILIES: dict[type, tuple[type, Callable[..., Array]]] = {
 _PROBES = 64
 # Scales whose log has a smaller standard deviation than this are better left as they are.
 _VARYING = 0.15
+# Columns cost more to straighten, which pays only if a scale comes within about three deviations of zero.
+_VARYING_COLUMN, _MAX_COLUMNS = 1 / 3, 6
 _DIGITS = 1e4  # the least scale, in roundings of the location
 
 
 class Funnel:
-    """One variable's change of coordinates. It works in place on whole points."""
+    """The change of coordinates of one variable, or one `column` of it. It works in place on whole points."""
 
-    def __init__(self, space: Space, variable: Variable, forward: Graph) -> None:
-        self._space, self._variable, self.place = space, variable, variable.place
+    def __init__(self, space: Space, variable: Variable, forward: Graph, column: int | None = None) -> None:
+        self._space, self._variable, self._column = space, variable, column
+        self.place, self._shape = variable.place, variable.free_shape
+        if column is not None:
+            self.place = slice(self.place.start + column, self.place.stop, self._shape[-1])
+            self._shape = self._shape[:-1]
         model = space.model
         used = set(ancestors(forward.outputs))
         self._parents = [v for v, value in zip(space.variables, forward.inputs, strict=True) if value in used]
         forward = Graph([value for value in forward.inputs if value in used], forward.outputs)
         self._forward = BatchFunction(forward)
         self._graph = lambda: graphs.cached(
-            model, ("pullback", variable.rv, variable.free_shape, *space.key), lambda: _pullback(forward)
+            model,
+            ("pullback", variable.rv, variable.free_shape, column, *space.key),
+            lambda: _pullback(forward),
         )
         self._backward: BatchFunction | None = None
-        self._precision = self._information = np.zeros(len(variable.indices))
+        self._precision = self._information = np.zeros(int(np.prod(self._shape)))
         self.variation = 0.0
 
     @property
@@ -72,13 +82,13 @@ class Funnel:
         location, scale, *shape = self._parameters(x)
         self.variation = float(np.log(scale).std(axis=0).max())
         wanted = self.variation > _VARYING or any(parent.name in tested for parent in self._parents)
+        wanted = wanted if self._column is None else self.variation > _VARYING_COLUMN
         if not wanted or (graph := self._graph()) is None:
             return False
-        self._backward, score = BatchFunction(graph), _FAMILIES[kind(self._variable.rv)][1]
+        self._backward, prior_slope = BatchFunction(graph), self._prior_slope(location, scale, shape)
 
         def likelihood_slope(points: Array) -> Array:
-            standard = (points[:, self.place] - location) / scale
-            return density.logp_and_gradient(points)[1][:, self.place] - score(standard, *shape) / scale
+            return density.logp_and_gradient(points)[1][:, self.place] - prior_slope(points)
 
         # Random signs keep each entry's curvature apart from what the others add.
         steps = np.random.default_rng(0).choice([-1e-3, 1e-3], location.shape) * np.minimum(
@@ -93,6 +103,16 @@ class Funnel:
             self._information - self._precision * np.median(location, axis=0)
         ) < 30 * np.sqrt(self._precision * (1 + self._precision * np.median(scale, axis=0) ** 2))
         return True
+
+    def _prior_slope(self, location: Array, scale: Array, shape: list[Array]) -> Callable[[Array], Array]:
+        """Return the slope of the variable's own prior, at points that have these parameters."""
+        space, variable = self._space, self._variable
+        if self._column is None:
+            score = _FAMILIES[kind(variable.rv)][1]
+            return lambda x: score((x[:, self.place] - location) / scale, *shape) / scale
+        key = "row slopes", variable.rv, *space.key
+        slopes = BatchFunction(graphs.cached(space.model, key, partial(_row_slopes, space, variable)))
+        return lambda x: flatten([slopes(*space.split(x))[0][..., self._column]])
 
     def _normal(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """Return each entry's location, the prior's weight, and the entry's mean and deviation."""
@@ -117,7 +137,7 @@ class Funnel:
             own = gradient[:, self.place].copy()
             gradient[:, self.place] *= deviation
             by_scale = weight * (own * (2 * (mean - location) + offset) + jacobian)
-            shape = len(y), *self._variable.free_shape
+            shape = len(y), *self._shape
             found = self._backward(*self._inputs(y), (own * weight).reshape(shape), by_scale.reshape(shape))
             for parent, part in zip(self._parents, found, strict=True):
                 gradient[:, parent.place] += flatten([part])
@@ -131,14 +151,43 @@ def find_funnels(space: Space, density: Density, x: Array, tested: tuple[str, ..
     """Return the funnels that are worth straightening at the points `x`, parents first."""
     found = []
     for variable in space.variables if density.gradient_fn else []:
-        graph = graphs.cached(
-            space.model,
-            ("funnel", variable.rv, variable.free_shape, *space.key),
-            partial(_location_and_scale, space, variable),
-        )
-        if graph is not None and (funnel := Funnel(space, variable, graph)).fit(density, x, tested):
-            found.append(funnel)
+        for column in range(variable.shape[-1]) if _has_columns(variable) else [None]:
+            build = partial(
+                _location_and_scale if column is None else partial(_given_earlier, column), space, variable
+            )
+            graph = graphs.cached(
+                space.model, ("funnel", variable.rv, variable.free_shape, column, *space.key), build
+            )
+            if graph is not None and (funnel := Funnel(space, variable, graph, column)).fit(
+                density, x, tested
+            ):
+                found.append(funnel)
     return found
+
+
+def _has_columns(variable: Variable) -> bool:
+    """Tell whether a variable holds several short rows of a multivariate normal."""
+    plain = type(variable.rv.owner.op) is MvNormalRV and variable.transform is None
+    return plain and len(variable.shape) > 1 and variable.shape[-1] <= _MAX_COLUMNS
+
+
+def _given_earlier(column: int, space: Space, variable: Variable) -> Graph | None:
+    """Return the graph of a column's location and scale, given the columns before it."""
+    mean, covariance = variable.rv.owner.op.dist_params(variable.rv.owner)
+    if not depends_on(covariance, space.model.free_RVs):
+        return None
+    root, zeros = pt.linalg.cholesky(covariance), np.zeros(variable.shape[:-1])
+    scores: list[Any] = []
+    for j in range(column + 1):
+        location = mean[..., j] + sum(root[..., j, k] * score for k, score in enumerate(scores))
+        scores.append((variable.rv[..., j] - location) / root[..., j, j])
+    return graphs.on_values(space.model, [zeros + location, zeros + root[..., column, column]], space.key)
+
+
+def _row_slopes(space: Space, variable: Variable) -> Graph:
+    mean, covariance = variable.rv.owner.op.dist_params(variable.rv.owner)
+    slopes = (pt.linalg.inv(covariance) * (mean - variable.rv)[..., None, :]).sum(axis=-1)
+    return graphs.on_values(space.model, [slopes], space.key)
 
 
 def _location_and_scale(space: Space, variable: Variable) -> Graph | None:

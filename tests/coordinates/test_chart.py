@@ -29,6 +29,8 @@ def space():
         scale = pm.HalfNormal("scale")
         level = pm.StudentT("level", nu=3, mu=pm.Normal("plain"), sigma=scale, shape=2)
         pm.LogNormal("nested", level, pm.math.exp(level[0]))
+        root = pm.LKJCholeskyCov("root", n=3, eta=2, sd_dist=pm.Exponential.dist(1))[0]
+        pm.MvNormal("rows", level[0] * np.ones(3), chol=root, shape=(2, 3))
         pm.ZeroSumNormal("contrast", scale, shape=3)
     return Space(model)
 
@@ -103,6 +105,17 @@ def test_small_deviations_of_a_cholesky_factor_are_recovered(method):
 def test_slopes_that_do_not_vary():
     model, exact = idle_slopes()
     assert_right(evidence(model, fit(model, target_accept=0.9)), exact, limit=0.02)
+
+
+def test_centred_rows_of_a_multivariate_normal_that_never_came_near_zero():
+    with pm.Model() as model:
+        scale = pm.HalfNormal("scale", shape=2)
+        pm.MvNormal("rows", np.zeros(2), chol=scale[:, None] * np.array([[1, 0], [0.6, 0.8]]), shape=(8, 2))
+        pm.Normal("y", observed=0.5)
+    rng = np.random.default_rng(0)
+    scales = stats.halfnorm.ppf(rng.uniform([0, 0.1], 1, (4000, 2)))
+    rows = scales[:, None] * (rng.normal(size=(4000, 8, 2)) @ np.array([[1, 0.6], [0, 0.8]]))
+    assert_right(evidence(model, diverging_at_the_edge(-scales[:, 1], scale=scales, rows=rows)), DATUM, 0.01)
 
 
 def test_slow_chains_that_never_entered_a_neck():
