@@ -16,6 +16,18 @@ BLOCK = 2_000_000
 _USUAL_STEPS = 8
 
 
+@dataclass(frozen=True)
+class Mirrors:
+    """Changes of sign or of labelling that leave a density nearly as it is, the nearest first.
+
+    Each is its own inverse. `apply` takes points and a mirror for each, and returns their images with the
+    log Jacobians, which are minus infinity where there is no image.
+    """
+
+    count: int
+    apply: Callable[[Array, Array], tuple[Array, Array]]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Density:
     """An unnormalised log density of flat unconstrained points, one point a row.
@@ -31,7 +43,8 @@ class Density:
     cost: float = Price.UNKNOWN  # of one point
     overhead: float = Price.CALL  # of one call, however few its points
     inside: Callable[[Array], Array] | None = None  # which points lie in the region that is integrated
-    fold: Callable[[Array], Array] | None = None  # takes points to their mirror images in that region
+    fold: Callable[[Array], Array] | None = None  # takes points to their images in that region
+    mirrors: Mirrors | None = None
     budget: Budget = field(default_factory=Budget)
 
     @property

@@ -58,13 +58,16 @@ class Work:
     FIT = 2e9
     COMPILING = 200.0  # in calls
     SEARCH = 0.07
-    DEEP_SEARCH = 0.25
-    MOVES = 0.15
+    DEEP_SEARCH = 0.2
+    MOVES, MOST_MOVES = 0.15, 1.2
     ESTIMATE = 0.12
     STRUGGLE = 0.3  # in its place, while the error is too large to report
     ASKED = 12.0  # in its place, for a target that the user set
     HYPOTHESIS = 0.15  # stands for the fit, in sampling a restricted density
-    RESCUE = 1.2
+    NARROW = 0.15  # the look for narrow peaks
+    POPULATION = 0.7  # a usual one
+    TEMPERING = 2.5  # the most that a run from the prior may be expected to take
+    RESCUE = 5.0  # the most for all its searches and runs
 
 
 def silent(stage: str, fraction: float) -> None:

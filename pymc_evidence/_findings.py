@@ -77,6 +77,7 @@ class Estimate:
     measures: tuple[Measure, ...] = ()
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     prior_is_normalised: bool = False  # whether the method has already divided by the prior's mass
+    exposure: float = 1.0  # the share of any mass beyond the draws that the value would lack
     remedy: str | None = None  # what would lower the error most, from a method that has a target
     notes: tuple[str, ...] = ()
     trace: Mapping[str, Any] = field(default_factory=dict)  # small summaries for the diagnostic plot
@@ -109,6 +110,11 @@ class Allowance:
 
     error: float
     remedy: str
+    beyond_draws: bool = False  # whether it is mass that the draws lack, and a proposal may still reach
+
+    def on(self, estimate: Estimate) -> float:
+        """Return the error as it bears on an estimate."""
+        return self.error * (estimate.exposure if self.beyond_draws else 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)

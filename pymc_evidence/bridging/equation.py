@@ -40,11 +40,24 @@ class Bridge:
         """Whether the samples overlap enough for the error to mean something."""
         return limits.overlaps(self.overlap, self.mcse)
 
+    @property
+    def halves(self) -> tuple[float, float]:
+        """How far the value from the first half of the chains is from that of the second, and its error."""
+        first, second = np.array_split(self.draw_terms, 2)
+        variance = variance_of_mean(first) + variance_of_mean(second)
+        return float(second.mean() - first.mean()), float(np.sqrt(variance))
+
+    @property
+    def exposure(self) -> float:
+        """How little the draws count that the proposal reaches least. Mass beyond them is lost as much."""
+        edge = np.sort(self.draw_terms, axis=None)[: 1 + int(limits.UNSAMPLED * self.draw_terms.size)]
+        return float(1 - edge.mean())
+
     def estimate(self, remedy: str) -> Estimate:
         """Report the bridge; `remedy` is what to advise if the overlap is poor."""
         # The formula's error collapses when the samples barely meet.
         mcse = self.mcse if self.trusted else max(self.mcse, 1 / float(np.sqrt(1 + self.overlap)))
-        found = Estimate(value=self.value, mcse=mcse, trace=self._trace())
+        found = Estimate(value=self.value, mcse=mcse, exposure=self.exposure, trace=self._trace())
         return found.noting(Overlap(self.overlap, mcse, remedy), overlap=self.overlap)
 
     def _trace(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ AMPLE_ESS = 400.0  # what Vehtari and others (2021) ask of four chains
 SUSPECT_KURTOSIS = 3.8  # a normal's 3, and ten standard errors of it in 4,000 draws
 EXACT_PROPOSAL = 0.005  # a variance of the log ratio so small that the draws hardly matter
 POOR_PROPOSAL = 4.0  # one so large that moves in its space are slow, and the error covers a neck
+STEEP = 1e-6  # the chance of a slope under a flow's normal, below which the flow does not follow the density
 FUNNEL = 0.2  # the standard deviation of a log scale, below which it gives a sampler no trouble
 
 # Shares of the mass.
@@ -29,19 +30,19 @@ DIP = 1.0  # the least that keeps a sampler from crossing, and sets two modes ap
 LEAST_DIP = 0.1  # more than a stalled climb leaves, between two ends that count as distinct peaks
 FAINT = log(1e-4)  # of the known mass. A peak below it gets no walkers: twenty such are still `UNSAMPLED`.
 NEGLIGIBLE = 12.0  # below the heaviest region in log mass, which is more than a rough weight errs by
+RISING = 1.0  # a gain of log mass in one round that is more than the noise of a rough weight
 UNUSUAL_RATIO = 1.0  # above the draws' usual ratio to their proposal, a point is one that they lack
 VAGUE_RATIO = 3.0  # of that limit over the integral, beyond which a mode could hide under the proposal
 BLIND_RATIO = 24.0  # of the draws' median over the integral, at which the two samples no longer meet
 SHUNNED = 10.0  # a place is shunned if this many draws are due there, and it has this many times fewer
 UNDERSEEN = 2.0  # a region's share of the mass over its share of the draws, beyond what noise explains
 
-# What the last round of our own sample may have changed, in standard errors. The drift and the spreading
+# What may part two runs of our own, or two rounds of one, in standard errors. The place and the spreading
 # are the largest over many coordinates, and so have wider limits.
-MAX_RISE = 2.5
-MAX_DRIFT = 4.5
+MAX_INTEGRAL_GAP = 2.5
+MAX_PLACE_GAP = 4.5
 MAX_SPREADING = 5.0
 EXTREME = 0.005  # the share of the walkers at either end, beyond which others count as spreading
-MAX_MEMORY = 0.6  # the correlation of the walkers with where they began
 # Rounds in a row that must change nothing. Once mass has turned up, the rest of it comes slowly.
 CALM_ROUNDS, CALM_ROUNDS_AMONG_MANY = 2, 3
 
@@ -72,12 +73,8 @@ MAX_MASS_GAP = 2.5  # a prior's mass that is this near one is one
 # infinity. The prior is then improper.
 RUNAWAY_LOG, RUNAWAY = 100.0, 1e30
 
-# Allowances for mass that stays unreached: a share of what our own draws found in a tail, or, where the
-# draws cannot be moved, a multiple of the divergent share.
-TAIL_ERROR = 0.03
-DIVERGENCE_ERROR = 3.0
-# The mass beyond the furthest of n effective draws is exponential, and this over n is its root mean square.
-UNSEEN = 2**0.5
+# What n independent draws all missed holds less than this over n of the mass, 19 times in 20.
+UNSEEN = 3.0
 # The error that no number of proposal draws removes, times the number of posterior draws.
 RESOLUTION = 0.02
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from pymc_evidence._arrays import Array, History, Sample
 from pymc_evidence._findings import Allowance, Findings
@@ -17,39 +18,38 @@ LACK = "Your draws lack"
 _REMEDY = "Most of it allows for mass that the chains missed: reparameterise."
 
 
-def check_filled(share: float) -> Findings:
-    """Allow for what may remain beyond a tail that we filled in."""
-    return Findings(allowances=(Allowance(limits.TAIL_ERROR * share, _REMEDY),))
+def is_bent(diagnostics: Mapping[str, Any], scale_variation: float) -> bool:
+    """Tell whether a sampler struggled with a funnel that our coordinates leave."""
+    struggled = diagnostics["divergences"] or diagnostics["ess"] < limits.AMPLE_ESS
+    return bool(struggled and scale_variation >= limits.FUNNEL)
 
 
-def is_bent(diagnostics: Mapping[str, Any], scale_variation: float, misfit: float) -> bool:
-    """Tell whether a sampler struggled with a funnel that our coordinates leave, and a flow straightens."""
-    return (
-        bool(diagnostics["divergences"] or diagnostics["ess"] < limits.AMPLE_ESS)
-        and scale_variation >= limits.FUNNEL
-        and misfit <= limits.POOR_PROPOSAL
-    )
+def is_steep(slopes: Array) -> bool:
+    """Tell whether some draws' slopes, in the space of their flow, are steeper than its normal can be."""
+    limit = stats.chi2.isf(limits.STEEP, slopes.shape[1])
+    return bool(np.mean((slopes**2).sum(axis=1) > limit) > limits.UNSAMPLED)
 
 
-def check_unmoved(diagnostics: Mapping[str, Any]) -> Findings:
-    """Allow for what may lie beyond the divergences, unless a tail that was filled in accounts for them."""
-    error = limits.DIVERGENCE_ERROR * diagnostics["divergences"] / diagnostics["draws"]
-    return Findings(allowances=(Allowance(max(0.0, error - diagnostics.get("missed_mass", 0.0)), _REMEDY),))
+def check_unseen(diagnostics: Mapping[str, Any], followed: bool) -> Findings:
+    """Allow for a neck beyond a strained sampler's draws; in part, if the proposal has `followed` it."""
+    diverged = 0.0 if followed else diagnostics["divergences"] / diagnostics["draws"]
+    error = limits.UNSEEN * float(np.hypot(1 / diagnostics["ess"], diverged))
+    return Findings(allowances=(Allowance(error, _REMEDY, beyond_draws=followed),))
 
 
-def check_unseen(diagnostics: Mapping[str, Any]) -> Findings:
-    """Allow for a neck beyond a strained sampler's furthest draws, which a few moves may not reach either."""
-    return Findings(allowances=(Allowance(limits.UNSEEN / diagnostics["ess"], _REMEDY),))
-
-
-def check_unsampled(share: float, remedy: str, limit: float = limits.UNSAMPLED) -> Findings:
+def check_unsampled(share: float, unfinished: bool, remedy: str, limit: float = limits.UNSAMPLED) -> Findings:
     """Allow for mass that a search found and no sample includes, relative to the mass that is included."""
+    size = (
+        "whose mass could not be measured"
+        if unfinished
+        else f"with about {share:.2g} times the mass of the draws"
+    )
     warning = ConvergenceWarning(
-        f"The posterior has another mode, which no chain visited, with about {share:.2g} times the mass "
-        f"of the draws. The estimate leaves it out. {remedy}"
+        f"The posterior has another mode, which no chain visited, {size}. The estimate leaves it out. "
+        + remedy
     )
     allowance = Allowance(float(np.log1p(share)), UNSAMPLED_REMEDY)
-    return Findings(warnings=(warning,) if share > limit else (), allowances=(allowance,))
+    return Findings(warnings=(warning,) if unfinished or share > limit else (), allowances=(allowance,))
 
 
 def check_reach(starts: int, undrawable: Sequence[str]) -> Findings:

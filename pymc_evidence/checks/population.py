@@ -1,42 +1,62 @@
-"""Whether a population, a sample of our own, has settled."""
+"""Whether a population, a sample of our own, has settled, and whether its two runs agree."""
 
 from dataclasses import dataclass
 
-from pymc_evidence._findings import Findings
+import numpy as np
+
+from pymc_evidence._findings import MORE_DRAWS, Allowance, Findings
 from pymc_evidence._warnings import ConvergenceWarning
 from pymc_evidence.checks import limits
-from pymc_evidence.checks.missed import check_filled
+
+_REMEDY = (
+    "Reparameterise the model, or identify it with constraints; or set `target_mcse`, which raises the "
+    "budget."
+)
+
+
+@dataclass(frozen=True)
+class Difference:
+    """How far two sets of walkers are apart."""
+
+    integral: float  # in its log
+    error: float  # of that difference
+    place: float  # the most in any centre, spread or region's share, in standard errors
 
 
 @dataclass(frozen=True)
 class Progress:
-    """What the last round of moves changed."""
+    """What the last round of moves changed, and what still parts the two halves of the walkers."""
 
-    rise: float  # of the log integral
-    rise_error: float
-    drift: float  # of any coordinate's centre or spread, in standard errors
+    change: Difference
     spreading: float  # of walkers beyond the earlier extremes, in standard errors
-    memory: float
+    halves: Difference
+
+
+def agree(difference: Difference) -> bool:
+    """Tell whether a difference could be noise."""
+    same_integral = abs(difference.integral) <= limits.MAX_INTEGRAL_GAP * difference.error + 1e-6
+    return bool(same_integral and difference.place <= limits.MAX_PLACE_GAP)
 
 
 def is_settled(progress: Progress) -> bool:
     """Tell whether more rounds would change nothing."""
-    return bool(
-        abs(progress.rise) <= limits.MAX_RISE * progress.rise_error + 1e-6
-        and progress.drift <= limits.MAX_DRIFT
-        and progress.spreading <= limits.MAX_SPREADING
-        and progress.memory <= limits.MAX_MEMORY
-    )
+    return agree(progress.change) and progress.spreading <= limits.MAX_SPREADING and agree(progress.halves)
 
 
-def check_population(progress: Progress, in_tails: float = 0.0) -> Findings:
-    """Judge our own draws. `in_tails` is the share that they found beyond the draws that they began from."""
+def check_population(progress: Progress) -> Findings:
+    """Judge our own draws."""
     if is_settled(progress):
-        return check_filled(in_tails)
-    sign = "did not mix" if progress.memory > limits.MAX_MEMORY else "were still finding more of it"
-    warning = ConvergenceWarning(
-        f"Our own draws of the posterior {sign} when their budget ended, so mass may be missing. "
-        "Reparameterise the model, or identify it with constraints; or set `target_mcse`, which raises the "
-        "budget."
+        return Findings()
+    sign = (
+        "were still finding more of it"
+        if agree(progress.halves)
+        else "came from two independent runs, which still disagreed on where the mass lies"
     )
-    return check_filled(in_tails) + Findings(warnings=(warning,))
+    text = f"Our own draws of the posterior {sign} when their budget ended, so mass may be missing. {_REMEDY}"
+    return Findings(warnings=(ConvergenceWarning(text),))
+
+
+def check_halves(gap: float, error: float) -> Findings:
+    """Allow for as much of the gap between the two runs' integrals as their errors do not explain."""
+    excess = float(np.sqrt(max(0.0, gap**2 - error**2))) / 2
+    return Findings(allowances=(Allowance(excess, MORE_DRAWS),), diagnostics={"runs_gap": abs(gap)})

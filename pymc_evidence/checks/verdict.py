@@ -32,7 +32,7 @@ def is_reliable(warnings: Iterable[EvidenceWarning]) -> bool:
 
 def total_error(estimate: Estimate, findings: Findings) -> float:
     """Add up an estimate's own error and all the allowances."""
-    return float(np.linalg.norm([estimate.mcse, *(part.error for part in findings.allowances)]))
+    return float(np.linalg.norm([estimate.mcse, *(part.on(estimate) for part in findings.allowances)]))
 
 
 def judge(estimate: Estimate, findings: Findings, budget: Budget, dim: int) -> Verdict:
@@ -46,7 +46,7 @@ def judge(estimate: Estimate, findings: Findings, budget: Budget, dim: int) -> V
         diagnostics=estimate.diagnostics,
     )
     if estimate.remedy and not budget.proposal_draws:
-        remedy = max(errors, key=lambda part: part.error).remedy
+        remedy = max(errors, key=lambda part: part.on(estimate)).remedy
         if own_draws and remedy == MORE_DRAWS:
             remedy = _NO_MORE_OWN_DRAWS if budget.target_mcse else _MORE_OWN_DRAWS
         findings += _precision(mcse, remedy, budget, dim)

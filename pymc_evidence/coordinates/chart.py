@@ -144,6 +144,10 @@ class Chart:
         """Return points in the model's own coordinates."""
         return self._close(y)[0] if self._parts or self._funnels else y
 
+    def log_jacobian(self, y: Array) -> Array:
+        """Return the log Jacobian of `close_points`."""
+        return self._close(y)[1]
+
     def open_density(self, density: Density, jacobian: bool = True) -> Density:
         """Return a density, or without `jacobian` a likelihood, in the chart's coordinates."""
         if not (self._parts or self._funnels):

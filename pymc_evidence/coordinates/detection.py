@@ -29,7 +29,21 @@ def find_symmetries(space: Space, density: Density, values: Values) -> tuple[Sym
     found = [replace(symmetry, tangled=_tangled(found)) for symmetry in found]
     for flip in (c for c in changes if len(c.members) == 1):
         found = _with_flip(found, flip)
-    return tuple(symmetry for symmetry in found if _holds_throughout(space, density, symmetry, values))
+    found = [replace(symmetry, whole=_is_whole(space, symmetry)) for symmetry in found]
+    return tuple(
+        s for s in found if _ties_can_be_counted(s, found) and _holds_throughout(space, density, s, values)
+    )
+
+
+def _is_whole(space: Space, symmetry: Symmetry) -> bool:
+    return set(part_names(symmetry.parts)) <= {v.name for v in space.variables if v.discrete}
+
+
+def _ties_can_be_counted(symmetry: Symmetry, found: list[Symmetry]) -> bool:
+    """Tell whether members that look alike are alike. Labels, or another symmetry, could set them apart."""
+    names = set(part_names(symmetry.parts))
+    others = [s for s in found if s.parts != symmetry.parts and names.intersection(part_names(s.parts))]
+    return not (symmetry.whole and (others or any(part.kind == "labels" for part in symmetry.parts)))
 
 
 def _proved(space: Space, density: Density, witnesses: Values, changes: list[Change]) -> list[Change]:

@@ -9,8 +9,9 @@ from pymc_evidence._arrays import Array, Density, History, Sample
 from pymc_evidence._budget import Price
 from pymc_evidence.coordinates.chart import Chart
 from pymc_evidence.coordinates.detection import find_symmetries
+from pymc_evidence.coordinates.mirrors import find_mirrors
 from pymc_evidence.coordinates.relabelling import part_names
-from pymc_evidence.coordinates.symmetry import Fold, Symmetry, fold
+from pymc_evidence.coordinates.symmetry import Fold, Sorting, Symmetry, fold
 from pymc_evidence.reading import draws
 from pymc_evidence.reading.fit import Reading
 from pymc_evidence.reading.space import Space
@@ -26,7 +27,7 @@ class Posterior:
     history: History
     chart: Chart
     symmetries: tuple[Symmetry, ...]
-    folds: tuple[Fold, ...]
+    folds: tuple[Fold | Sorting, ...]
 
     @property
     def log_factor(self) -> float:
@@ -75,8 +76,10 @@ def choose_coordinates(
     space, density, x, rounded = reading.space, reading.density, reading.x, reading.rounded
     clear = np.flatnonzero(~rounded)
     symmetries = find_symmetries(space, density, space.constrain(x[clear[:: 1 + len(clear) // 1000]]))
-    symmetries = tuple(s for s in symmetries if set(tested).isdisjoint(part_names(s.parts)))
-    folds: list[Fold] = []
+    symmetries = tuple(
+        s for s in symmetries if set(tested).isdisjoint(part_names(s.parts)) and (straight or not s.whole)
+    )
+    folds: list[Fold | Sorting] = []
     if symmetries:
         values, folds = fold(symmetries, space.constrain(x), rng)
         x = draws.unconstrain_draws(space, values)[0]
@@ -87,14 +90,16 @@ def choose_coordinates(
             fold=partial(_fold, space, folds) if folds else None,
             cost=density.cost + Price.RESTRICTION,
         )
+    if sortings := [one for one in folds if isinstance(one, Sorting)]:
+        density = _with_ties_shared(space, sortings, density)
     chart = Chart(space, x, density if straight else None, tested)
     density = chart.open_density(density)
     sample = Sample.evaluate(density, chart.open_points(x), len(reading.history.chain_names))
-    sample = replace(sample, sampler_steps=reading.sampler_steps)
+    sample = _set_lost_aside(replace(sample, sampler_steps=reading.sampler_steps), rounded)
     return Posterior(
         space=space,
-        density=density,
-        sample=_set_lost_aside(sample, rounded),
+        density=replace(density, mirrors=find_mirrors(space, chart, density, sample)),
+        sample=sample,
         history=reading.history,
         chart=chart,
         symmetries=symmetries,
@@ -102,7 +107,7 @@ def choose_coordinates(
     )
 
 
-def _inside(space: Space, folds: list[Fold], representable: bool, x: Array) -> Array:
+def _inside(space: Space, folds: list[Fold | Sorting], representable: bool, x: Array) -> Array:
     values = space.constrain(x)
     # Points that would round onto a boundary are accounted for by the share of draws that did.
     inside = np.isfinite(space.unconstrain(values)).all(axis=1) if representable else np.ones(len(x), bool)
@@ -111,12 +116,31 @@ def _inside(space: Space, folds: list[Fold], representable: bool, x: Array) -> A
     return inside
 
 
-def _fold(space: Space, folds: list[Fold], x: Array) -> Array:
+def _fold(space: Space, folds: list[Fold | Sorting], x: Array) -> Array:
     values = space.constrain(x)
     for one in folds:
         values = one(values)
     folded = space.unconstrain(values)
     return np.where(np.isfinite(folded), folded, x)
+
+
+def _with_ties_shared(space: Space, sortings: list[Sorting], density: Density) -> Density:
+    """Divide the density of a point among those of its images that coincide with it."""
+
+    def log_repeats(x: Array) -> Array:
+        values = space.constrain(x)
+        return np.sum([one.log_repeats(values) for one in sortings], axis=0)
+
+    def gradient_fn(x: Array) -> tuple[Array, Array]:
+        assert density.gradient_fn is not None
+        value, gradient = density.gradient_fn(x)
+        return value - log_repeats(x), gradient
+
+    return replace(
+        density,
+        value_fn=lambda x: density.value_fn(x) - log_repeats(x),
+        gradient_fn=density.gradient_fn and gradient_fn,
+    )
 
 
 def _set_lost_aside(sample: Sample, rounded: Array) -> Sample:

@@ -107,10 +107,9 @@ def _parts_by_size(space: Space, values: Values) -> dict[int, list[Part]]:
     parts: dict[int, list[Part]] = defaultdict(list)
     alike = defaultdict(list)
     for v in space.variables:
-        if not v.discrete:
-            for axis, size in enumerate(v.shape):
-                parts[size].append(Part("axis", (v.name,), axis))
-            alike[kind(v.rv), v.shape].append(v)
+        for axis, size in enumerate(v.shape):
+            parts[size].append(Part("axis", (v.name,), axis))
+        alike[kind(v.rv), v.shape].append(v)
     for variables in (group for group in alike.values() if len(group) > 1):
         same = defaultdict(list)
         for v in variables:

@@ -27,6 +27,7 @@ class Symmetry:
     members: tuple[int, ...]
     signed: tuple[Part, ...] = ()
     tangled: frozenset[str] = frozenset()  # variables with another axis that is permuted too
+    whole: bool = False  # whether all that tells the members apart is whole-valued
 
     @property
     def log_count(self) -> float:
@@ -57,7 +58,8 @@ class Symmetry:
         """Return each member's numbers as (point, member, feature), and which features change sign."""
         found, signed = [], []
         for part in self.parts:
-            if part.kind != "labels":
+            # Continuous numbers never tie, so where there are any they alone decide.
+            if part.kind != "labels" and (self.whole or values[part.names[0]].dtype.kind == "f"):
                 items = part.items(values)[:, self.members]
                 items = items.reshape(len(items), len(self.members), -1)
                 found.append(np.sort(items, axis=2) if self.tangled.intersection(part.names) else items)
@@ -104,6 +106,30 @@ class Fold:
         return self.symmetry.relabel(values, *self._nearest(values))
 
 
+@dataclass(frozen=True, eq=False)
+class Sorting:
+    """The fold of whole-valued variables, whose members can tie. It puts them in dictionary order."""
+
+    symmetry: Symmetry
+
+    def _order(self, values: Values) -> Array:
+        return np.lexsort(np.moveaxis(self.symmetry.features(values)[0], 2, 0))
+
+    def inside(self, values: Values) -> Array:
+        """Tell which points lie in the region that is integrated."""
+        return (np.diff(self._order(values)) > 0).all(axis=1)
+
+    def __call__(self, values: Values) -> Values:
+        """Return the points' images in that region."""
+        return self.symmetry.relabel(values, self._order(values))
+
+    def log_repeats(self, values: Values) -> Array:
+        """Return the log of how often each point occurs among its own images: k! for k members that tie."""
+        features = self.symmetry.features(values)[0]
+        same = (features[:, :, None] == features[:, None]).all(axis=3)
+        return np.log(np.tril(same).sum(axis=2).clip(1)).sum(axis=1)
+
+
 def _align(symmetry: Symmetry, values: Values) -> Fold | None:
     """Find a reference that relabels the points alike; None if the images blur into one mode."""
     features, signed = symmetry.features(values)
@@ -124,19 +150,19 @@ def _align(symmetry: Symmetry, values: Values) -> Fold | None:
 
 def fold(
     symmetries: Sequence[Symmetry], values: Values, rng: np.random.Generator
-) -> tuple[Values, list[Fold]]:
+) -> tuple[Values, list[Fold | Sorting]]:
     """Relabel the draws, and return them with the folds of the symmetries whose modes are separate.
 
     Where the labellings blur into one mode, the draws are spread over all of them instead.
     """
-    folds = []
+    folds: list[Fold | Sorting] = []
     for symmetry in symmetries:
         count = len(values[part_names(symmetry.parts)[0]])
         if found := _align(
             symmetry, {name: values[name][:: 1 + count // 1000] for name in part_names(symmetry.parts)}
         ):
-            values = found(values)
-            folds.append(found)
+            folds.append(Sorting(symmetry) if symmetry.whole else found)
+            values = folds[-1](values)
         else:
             order = np.tile(np.arange(len(symmetry.members)), (count, 1))
             values = symmetry.relabel(values, rng.permuted(order, axis=1))

@@ -75,7 +75,7 @@ def hides_a_mode(problem: Problem, neighbour: Neighbour) -> bool:
         sample = replace(Sample.evaluate(density, sample.x, 1), sampler_steps=sample.sampler_steps)
         posterior = replace(posterior, density=density, sample=sample)
     fit = CrossFit.fixed("carried", neighbour.flow, sample)
-    return find_other_modes(problem, posterior, fit, search_starts(problem, posterior)).matter
+    return find_other_modes(problem, posterior, fit, search_starts(problem, posterior))[0].matters
 
 
 def _layout(space: Space) -> list[tuple]:

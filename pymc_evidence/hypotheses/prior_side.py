@@ -17,7 +17,9 @@ from pymc_evidence.pipeline.corrections import prior_masses
 from pymc_evidence.pipeline.problem import Problem
 from pymc_evidence.reading.space import Space
 from pymc_evidence.sampling.splitting import find_inside
-from pymc_evidence.sampling.tempering import temper
+from pymc_evidence.sampling.tempering import shifting, temper
+
+_ROUGH_MOVES = 8  # at each stage of the tempering behind a plot
 
 
 class PriorSide:
@@ -78,9 +80,9 @@ class PriorSide:
             weights, x = self._draw(int(np.clip(1e6 / self.space.dim, 2000, 40_000)))
             if weight_size(weights) > 500:
                 return self.read(x[resample(weights, len(x), self._problem.rng)])
-        terrain = self._terrain
+        terrain, move = self._terrain, shifting(_ROUGH_MOVES, self._problem.rng)
         return terrain.read(
-            [terrain.points, *temper(terrain.density, terrain.points, 8, self._problem.rng).stages][-1]
+            [terrain.points, *temper(terrain.density, terrain.points, move, self._problem.rng).stages][-1]
         )
 
     def mass(self, statement: Statement, offsets: Array) -> Mass:

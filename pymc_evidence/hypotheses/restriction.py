@@ -71,6 +71,7 @@ def _carried(
     changes |= {
         "inside": inside and (lambda w: inside(lift(w))),
         "fold": fold and (lambda w: project(fold(lift(w)))),
+        "mirrors": None,
     }
     return Restriction(replace(density, **changes), lift, project)
 

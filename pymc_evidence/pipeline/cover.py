@@ -108,11 +108,13 @@ def _examine(problem: Problem, draws: Draws, plan: Plan, leave: _Leave) -> _Exam
     found = _Examination(draws=replace(draws, fit=fit), prior=prior, strained=strained)
     if not leave.search:
         return found
-    modes = find_other_modes(problem, draws.posterior, fit, prior)
-    if modes.matter and leave.change and not _fail_reweighting(problem, draws.posterior, fit):
+    modes, report = find_other_modes(problem, draws.posterior, fit, prior)
+    if modes.matters and leave.change and not _fail_reweighting(problem, draws.posterior, fit):
         return replace(found, missed=modes.regions)
     remedy = 'Use method="bridge".' if sample.lost is None else 'Use method="tempering".'
-    return replace(found, draws=found.draws.noting(modes.findings + check_unsampled(modes.share, remedy)))
+    return replace(
+        found, draws=found.draws.noting(report + check_unsampled(modes.share, modes.unfinished, remedy))
+    )
 
 
 def _fail_reweighting(problem: Problem, posterior: Posterior, fit: CrossFit) -> bool:

@@ -7,15 +7,14 @@ import numpy as np
 from pymc_evidence._arrays import Array, Density, History, Sample
 from pymc_evidence._budget import Work
 from pymc_evidence._findings import Estimate, Findings
-from pymc_evidence.checks.population import check_population
 from pymc_evidence.coordinates.posterior import Posterior, choose_coordinates
 from pymc_evidence.estimators.bridge import bridge_sampling
 from pymc_evidence.reading.fit import Reading
 from pymc_evidence.reading.space import Space
 from pymc_evidence.sampling.effort import CHAINS
-from pymc_evidence.sampling.regions import chain_regions
-from pymc_evidence.sampling.tempering import USUAL_STAGES, temper
+from pymc_evidence.sampling.tempering import USUAL_STAGES, shifting, temper
 from pymc_evidence.search.exploration import explore
+from pymc_evidence.search.runs import Runner
 
 _FEASIBLE = 10  # starts with some density; tempering from fewer would lose all variety at once
 _MOVES = 4, 12  # at each stage: one for each coordinate, within this range
@@ -36,7 +35,9 @@ def rough_posterior(
         starts = _feasible(space, density, starts, hints, rng)
     for run in range(CHAINS):
         density.budget.report("Tempering", run / CHAINS)
-        runs += temper(density, rng.choice(starts, count, replace=False), moves, rng).stages[-1:]
+        runs += temper(density, rng.choice(starts, count, replace=False), shifting(moves, rng), rng).stages[
+            -1:
+        ]
     hints = hints[:: 1 + len(hints) // _HINTS]
     if len(hints) and len(hints := hints[np.isfinite(density.logp(hints))]):
         runs.append(hints[np.linspace(0, len(hints) - 1, count).astype(int)])
@@ -85,13 +86,10 @@ def sample_and_bridge(
     rng: np.random.Generator,
     brief: bool = False,
 ) -> Integral:
-    """Search and sample from `rough` draws, and bridge. `work` and `brief` are as in `explore`."""
-    ours = explore(
-        density, rough, chain_regions(density, rough), starts, work, rng, patient=True, brief=brief
-    )
-    findings = ours.findings + check_population(ours.population.progress)
-    sample = replace(ours.population.sample, suspect=bool(findings.warnings))
-    return Integral(bridge_sampling(density, sample, ours.population.fit, rng), findings, sample.x)
+    """Search and sample from `rough` draws, and bridge. `work` is a fit's; `brief` is as in `explore`."""
+    ours = explore(Runner(density, starts, work, rng), rough, patient=True, brief=brief)
+    sample = replace(ours.population.sample, suspect=bool(ours.findings.warnings))
+    return Integral(bridge_sampling(density, sample, ours.fit, rng), ours.findings, sample.x)
 
 
 def integrate(

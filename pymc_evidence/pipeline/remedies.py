@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_evidence._arrays import Array, Sample
-from pymc_evidence._budget import GRADIENT, Work
+from pymc_evidence._arrays import Array, Density, Sample
+from pymc_evidence._budget import GRADIENT, Budget, Work
 from pymc_evidence._findings import Findings
 from pymc_evidence._warnings import EvidenceWarning, MismatchWarning
 from pymc_evidence.checks import limits, missed
@@ -14,18 +14,22 @@ from pymc_evidence.checks.draws import check_draws, check_resolution
 from pymc_evidence.checks.population import check_population, is_settled
 from pymc_evidence.checks.verdict import is_reliable
 from pymc_evidence.coordinates.posterior import Posterior
-from pymc_evidence.pipeline.other_modes import report_search, search_starts
+from pymc_evidence.pipeline.other_modes import report_searches, search_starts
 from pymc_evidence.pipeline.problem import Problem
 from pymc_evidence.pipeline.stages import Draws
+from pymc_evidence.proposals.crossfit import CrossFit
 from pymc_evidence.proposals.flow import Flow
-from pymc_evidence.sampling.effort import PopulationEffort
+from pymc_evidence.sampling.atlas import Atlas
+from pymc_evidence.sampling.effort import SOUND, PopulationEffort
 from pymc_evidence.sampling.population import Population, populate
-from pymc_evidence.sampling.regions import Region, chain_regions, region_of
+from pymc_evidence.sampling.regions import Region, region_of
 from pymc_evidence.sampling.tails import fill_tails
-from pymc_evidence.search.exploration import explore
+from pymc_evidence.search.exploration import Exploration, explore
+from pymc_evidence.search.runs import Runner
 
 # An enlarged sample has at most so many draws, and numbers in all, which keeps it near a gigabyte.
 _MAX_DRAWS, _MAX_NUMBERS = 200_000, 30_000_000
+_SLOPES = 100_000  # numbers, among which a steep place is looked for
 _GRADIENTS_PER_DRAW = 10
 _SPARE = 2  # times the draws that the target calls for, since ours are correlated. Fewer would gain little.
 
@@ -38,7 +42,7 @@ def fill(problem: Problem, draws: Draws, strained: bool) -> Draws:
         return draws
     share = missed.at_least(filled.share, filled.sample)
     lack = missed.Lack(share, share, filled.column, filled.points, ())
-    findings = draws.findings + missed.check_filled(filled.share) + _report(posterior, lack)
+    findings = draws.findings + _report(posterior, lack)
     return Draws(replace(posterior, sample=filled.sample), findings)
 
 
@@ -57,25 +61,36 @@ def mend(problem: Problem, draws: Draws) -> Draws:
 def move_into_neck(problem: Problem, draws: Draws, prior: Array, theirs: Sample) -> Draws:
     """Move a copy of the draws in their proposal's space, if a neck is left that the sampler shunned."""
     assert draws.fit is not None
-    posterior, known, fit, flow = (
-        draws.posterior,
-        draws.findings.diagnostics,
-        draws.fit,
-        draws.fit.proposals[0],
-    )
-    density, sample, work = posterior.density, posterior.sample, posterior.fit_work
+    posterior, known, fit = draws.posterior, draws.findings.diagnostics, draws.fit
+    density, sample, work, flow = posterior.density, posterior.sample, posterior.fit_work, fit.proposals[0]
     if (misfit := float(np.var(fit.log_ratios(sample)))) < limits.EXACT_PROPOSAL:
         return draws
-    draws = draws.noting(missed.check_unseen(known))
-    movable = density.gradient_fn is not None and sample.lost is None
-    if not (movable and isinstance(flow, Flow) and missed.is_bent(known, flow.scale_variation, misfit)):
-        return draws.noting(missed.check_unmoved(known))
-    effort = PopulationEffort.share_out(density, 1, Work.MOVES * work, Work.RESCUE * work)
-    ours = populate(density, [Region(sample, flow, flow)], prior, effort, problem.rng, first=fit)
+    if (
+        sample.gradient is None
+        or sample.lost is not None
+        or not isinstance(flow, Flow)
+        or misfit > limits.POOR_PROPOSAL
+    ):
+        return draws.noting(missed.check_unseen(known, followed=False))
+    if not missed.is_bent(known, flow.scale_variation):
+        some = sample.take(np.arange(0, len(sample.x), 1 + sample.x.size // _SLOPES))
+        assert some.gradient is not None
+        return draws.noting(missed.check_unseen(known, not missed.is_steep(flow.pull(some.x, some.gradient))))
+    draws = draws.noting(missed.check_unseen(known, followed=True))
+    effort = PopulationEffort.share_out(density, 1, Work.MOVES * work, Work.MOST_MOVES * work, SOUND)
+    ours = _from_sound(problem, density, Region(sample, flow, flow), fit, prior, effort)
     lack, notes = _lack(theirs, ours), draws.findings.notes
     findings = replace(draws.findings, notes=tuple(n for n in notes if not n.startswith(missed.LACK)))
-    findings += check_population(ours.progress, lack.in_tails) + _report(posterior, lack)
-    return Draws(posterior.with_sample(ours.sample), findings, ours.fit)
+    findings += check_population(ours.progress) + _report(posterior, lack)
+    return Draws(posterior.with_sample(ours.sample), findings, ours.propose(density, problem.rng))
+
+
+def _from_sound(
+    problem: Problem, density: Density, region: Region, fit: CrossFit, prior: Array, effort: PopulationEffort
+) -> Population:
+    """Move walkers from draws that are nearly right already, and have a proposal."""
+    atlas = Atlas.of(density, [region], fit.candidate)
+    return populate(density, atlas, atlas.allocate(effort.walkers, problem.rng), prior, effort, problem.rng)
 
 
 def enlarge(problem: Problem, draws: Draws, factor: float) -> Draws | None:
@@ -87,55 +102,60 @@ def enlarge(problem: Problem, draws: Draws, factor: float) -> Draws | None:
         return None
     region, proposal = region_of(density, sample), fit.proposals[0]
     region = replace(region, proposal=proposal, flow=proposal if isinstance(proposal, Flow) else region.flow)
-    effort = PopulationEffort.share_out(density, 1, work, work, draws=count)
-    ours = populate(density, [region], search_starts(problem, posterior), effort, problem.rng, first=fit)
+    effort = PopulationEffort.share_out(density, 1, work, work, SOUND, draws=count)
+    ours = _from_sound(problem, density, region, fit, search_starts(problem, posterior), effort)
     if not is_settled(ours.progress):
         return None
     # What was allowed for the old draws' tails and number has had its remedy.
     kept = tuple(a for a in draws.findings.allowances if a.remedy == missed.UNSAMPLED_REMEDY)
     findings = replace(draws.findings, allowances=kept) + check_resolution(ours.sample, posterior.history)
     findings += Findings(diagnostics={"own_draws": len(ours.sample.x)})
-    return Draws(posterior.with_sample(ours.sample), findings, ours.fit, own=True)
+    return Draws(posterior.with_sample(ours.sample), findings, ours.propose(density, problem.rng), own=True)
 
 
 def sample_afresh(problem: Problem, draws: Draws) -> Draws:
     """Make a sample of our own where there is no fit, from rough draws."""
-    ours, findings = _explore(problem, draws, (), patient=True)
-    return _adopt(draws.posterior, ours, findings + check_population(ours.progress))
+    return _adopt(draws.posterior, *_explore(problem, draws, (), patient=True))
 
 
 def rescue(problem: Problem, draws: Draws, found: tuple[Region, ...] = ()) -> Draws:
     """Make a sample of our own in place of a fit's, and say what that lacked. `found` are other modes."""
     posterior, faults = draws.posterior, draws.findings.warnings
     ours, findings = _explore(problem, draws, found, patient=False)
-    lack = _lack(posterior.sample, ours)
-    findings += check_population(ours.progress, lack.in_tails)
     if findings.warnings:
         return _adopt(posterior, ours, Findings(warnings=faults) + findings)
+    lack = _lack(posterior.sample, ours.population)
     elsewhere = bool(found) and lack.share > lack.in_tails
     return _adopt(posterior, ours, findings + _report(posterior, lack, faults, elsewhere))
 
 
 def _explore(
     problem: Problem, draws: Draws, found: tuple[Region, ...], patient: bool
-) -> tuple[Population, Findings]:
+) -> tuple[Exploration, Findings]:
     """Sample from each chain and each region that was `found`. The draws' faults no longer count."""
     posterior = draws.posterior
-    density, sample = posterior.density, posterior.sample
-    regions, prior = [*chain_regions(density, sample), *found], search_starts(problem, posterior)
-    ours = explore(density, sample, regions, prior, posterior.fit_work, problem.rng, patient)
+    prior, reference = search_starts(problem, posterior), _prior_density(problem, posterior)
+    runner = Runner(posterior.density, prior, posterior.fit_work, problem.rng, reference)
+    ours = explore(runner, posterior.sample, found, patient)
     findings = replace(draws.findings, warnings=(), notes=posterior.notes)
-    findings += report_search(problem, ours.starts, ours.peaks, ours.evaluations) + ours.findings
-    return ours.population, findings
+    return ours, findings + report_searches(problem, runner.searches) + ours.findings
 
 
-def _adopt(posterior: Posterior, ours: Population, findings: Findings) -> Draws:
-    sample = replace(ours.sample, suspect=not is_reliable(findings.warnings))
+def _prior_density(problem: Problem, posterior: Posterior) -> Density | None:
+    """Return the prior in the posterior's coordinates, if the starts of a search are draws from it."""
+    if problem.prior.not_drawn():
+        return None
+    density = problem.prior.density(problem.space, posterior.model_points(slice(2)), Budget(), weighted=False)
+    return posterior.chart.open_density(density)
+
+
+def _adopt(posterior: Posterior, ours: Exploration, findings: Findings) -> Draws:
+    sample = replace(ours.population.sample, suspect=not is_reliable(findings.warnings))
     return Draws(posterior.with_sample(sample), findings, ours.fit, own=True)
 
 
 def _lack(theirs: Sample, ours: Population) -> missed.Lack:
-    labels = (ours.mixture.claims(sample.x).argmax(axis=0) for sample in (theirs, ours.sample))
+    labels = (ours.atlas.mixture.claims(sample.x).argmax(axis=0) for sample in (theirs, ours.sample))
     return missed.find_lack(theirs, ours.sample, *labels)
 
 

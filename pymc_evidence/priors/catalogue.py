@@ -37,6 +37,8 @@ WRONG_CONSTANT = *LKJ, RV.CAR, RV.ICAR
 # With a transform missing, their support has no volume.
 CONSTRAINED = RV.Dirichlet, RV.StickBreaking, RV.ZeroSumNormal, RV.Wishart
 ATOMS = RV.Censored, RV.DiracDelta, RV.Hurdle
+# Modules outside PyMC whose distributions are normalised. The second holds `DiscreteMarkovChain` alone.
+_TRUSTED = "pymc_evidence.", "pymc_extras.distributions.timeseries"
 _POSITIVE = LogTransform, LogOddsTransform
 # These map part of the support one to one, so their lost mass is a probability.
 _CUTTING = *_POSITIVE, LogExpM1, IntervalTransform, Ordered, CircularTransform
@@ -47,9 +49,7 @@ def has_own_logp(rv: Any) -> bool:
     op = core(rv).owner.op
     if isinstance(op, RV.CustomSymbolic):
         return not op.inline_logprob
-    return isinstance(op, RV.Custom) or not (
-        is_builtin(op) or type(op).__module__.startswith("pymc_evidence.")
-    )
+    return isinstance(op, RV.Custom) or not (is_builtin(op) or type(op).__module__.startswith(_TRUSTED))
 
 
 @dataclass(frozen=True)

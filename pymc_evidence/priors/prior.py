@@ -21,7 +21,7 @@ from pymc_evidence.evaluation.function import BatchFunction
 from pymc_evidence.priors import catalogue
 from pymc_evidence.priors.guards import invalid_parameter_guards, log_indicator
 from pymc_evidence.priors.refusals import improper_variables, refuse_unknown_measures
-from pymc_evidence.priors.starts import prior_starts
+from pymc_evidence.priors.starts import not_drawn, prior_starts
 from pymc_evidence.reading import graphs
 from pymc_evidence.reading.data import current_values, observed_values
 from pymc_evidence.reading.distributions import components, depends_on, is_a, kind_label
@@ -64,6 +64,7 @@ class Prior:
         self.open = [v for v in unknown_mass if v.name not in normalized]
         undrawable = [v for v in space.variables if v.rv in self._undrawable or v.rv in self.improper]
         self.starts = partial(prior_starts, space, undrawable)
+        self.not_drawn = partial(not_drawn, space, undrawable)
         doubted = [v.rv for v in undrawable]
         guards = invalid_parameter_guards(space, self._probes(), doubted) if space.dim else {}
         self.guards = {rv: guard for rv, guard in guards.items() if rv.name not in normalized}

@@ -31,8 +31,7 @@ def prior_starts(
     wide = _spread(hints, count, rng)
     for v in space.variables:
         wide[:, v.place] = wide[:, v.place].round() if v.discrete else wide[:, v.place].clip(*_reach(v))
-    names = [v.name for v in undrawable]
-    given = [v for v in space.variables if v.name in names or _loops(v.rv, model.basic_RVs)]
+    given = not_drawn(space, undrawable)
     wide = _into_support(space, [v for v in given if v.discrete], wide, hints, rng)
 
     def build() -> Graph:
@@ -61,6 +60,12 @@ def prior_starts(
         bad = np.setdiff1d(np.arange(count), good)
         part[bad] = part[rng.choice(good, len(bad))] if len(good) > count // 50 else wide[bad, v.place]
     return x
+
+
+def not_drawn(space: Space, undrawable: Sequence[Variable]) -> list[Variable]:
+    """Return the variables whose starts are only guesses."""
+    names = [v.name for v in undrawable]
+    return [v for v in space.variables if v.name in names or _loops(v.rv, space.model.basic_RVs)]
 
 
 def _into_support(

@@ -134,6 +134,8 @@ class Space:
     def support_test(self, variables: Sequence[Variable]) -> Callable[[Array], Array]:
         """Return a function that tells at which points some discrete variables have a prior probability."""
         function = support_function(self.model, [v.rv for v in variables])
+        # It is traced at its first points, and zero is an index that always exists.
+        function(*self.split(np.zeros((2, self.dim))))
         return lambda x: np.isfinite(function(*self.split(x))[0])
 
     def require_continuous(self, what: str) -> None:

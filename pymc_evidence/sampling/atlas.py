@@ -7,18 +7,23 @@ from functools import partial
 import numpy as np
 
 from pymc_evidence._arrays import Array, Density, Sample
-from pymc_evidence.proposals.base import Candidate, Proposal, Training
+from pymc_evidence._statistics import resample
+from pymc_evidence.checks import limits
+from pymc_evidence.proposals.base import Candidate, Fit, Proposal, Training
 from pymc_evidence.proposals.choice import choose
 from pymc_evidence.proposals.flow import Flow
 from pymc_evidence.proposals.mixture import Mixture
 from pymc_evidence.sampling.effort import MAX_FLOWS, SWEEPS
-from pymc_evidence.sampling.regions import Region, region_of
+from pymc_evidence.sampling.regions import Region, fit_plain, region_of
 
+PLAIN = "plain"  # the name of a proposal for which no families have been tried
 _SHARED = 0.25  # of a region's points. If a heavier one claims more, the two are one.
+_USUAL = 0.84  # a quantile of the log ratio, one deviation above its middle
 _FLOW_SHARE = 1 / 8  # of the points. A lighter region adds too little to the error to repay a flow.
 _OLD_WEIGHTS = 10  # walkers that the old weights count for, so that a region left empty is still offered
 # A refit needs this many walkers, and two more for each coordinate up to as many again.
 _MIN_WALKERS = 20
+_FEWEST_WALKERS = 6  # for a plain normal. A region with fewer adds next to nothing to an estimate.
 
 
 @dataclass(frozen=True)
@@ -30,20 +35,40 @@ class Atlas:
     mixture: Mixture
 
     @classmethod
-    def of(cls, regions: Sequence[Region], fit: Candidate) -> "Atlas":
-        """Mix weighed regions by their masses."""
-        weights = np.exp([region.log_mass - regions[0].log_mass for region in regions])
+    def of(cls, density: Density, regions: Sequence[Region], fit: Candidate | None = None) -> "Atlas":
+        """Mix weighed regions by their masses. Their proposals are plain normals, or were made by `fit`."""
+        fit = fit or Candidate(PLAIN, partial(fit_plain, density))
+        # A region whose weight is unfinished may seem to have none, and must still be offered to the walkers.
+        weights = np.exp(
+            [max(region.log_mass - regions[0].log_mass, -limits.NEGLIGIBLE) for region in regions]
+        )
         return cls(tuple(regions), (fit,) * len(regions), Mixture([r.proposal for r in regions], weights))
+
+    def joined(self, other: "Atlas", share: float) -> "Atlas":
+        """Add the regions of another atlas, which get this share of the weight."""
+        weights = np.r_[(1 - share) * self.mixture.weights, share * other.mixture.weights]
+        mixture = Mixture(self.mixture.components + other.mixture.components, weights)
+        return Atlas(self.regions + other.regions, self.fits + other.fits, mixture)
+
+    def allocate(self, walkers: int, rng: np.random.Generator) -> Array:
+        """Share walkers out among the regions' points, by weight."""
+        sizes = np.bincount(resample(np.log(self.mixture.weights), walkers, rng)).tolist()
+        x = np.concatenate(
+            [r.points.x[r.spaced_rows(size)] for r, size in zip(self.regions, sizes, strict=False)]
+        )
+        # One region keeps its order, so that what neighbours have in common shows as autocorrelation.
+        return x if len(self.regions) == 1 else rng.permutation(x)
 
     @property
     def proposal(self) -> Proposal:
         """The mixture, or its only component."""
         return self.mixture.components[0] if len(self.regions) == 1 else self.mixture
 
-    @property
-    def candidate(self) -> Candidate:
-        """The way to fit a proposal like this one to other draws."""
-        return self.fits[0] if len(self.regions) == 1 else Candidate("mixture", partial(_fit_like, self))
+    def candidate(self, density: Density) -> Candidate:
+        """Return the way to fit a proposal like this one to other draws."""
+        if len(self.regions) == 1:
+            return self.fits[0]
+        return Candidate("mixture", partial(_fit_like, self, partial(fit_plain, density)))
 
     def labels(self, x: Array, rng: np.random.Generator) -> Array:
         """Draw each point's region."""
@@ -54,29 +79,50 @@ class Atlas:
         pairs = zip(self.regions, steps, strict=True)
         return replace(self, regions=tuple(replace(region, step=step) for region, step in pairs))
 
-    def refitted(
-        self, density: Density, history: Sample, rechoose: bool, rng: np.random.Generator
-    ) -> "Atlas":
-        """Fit each region anew, and if `rechoose` try every family on the heavy ones.
-
-        A region with few points keeps what it had.
-        """
+    def refitted(self, density: Density, history: Sample, rng: np.random.Generator) -> "Atlas":
+        """Fit each region anew. A region with few points keeps what it had."""
         kept, owners = np.unique(self._owners(history.x), return_inverse=True)
         labels, weights = owners[self.labels(history.x, rng)], np.bincount(owners, self.mixture.weights)
-        regions, fits = [self.regions[k] for k in kept], [self.fits[k] for k in kept]
+        regions, fits = [self.regions[k] for k in kept], tuple(self.fits[k] for k in kept)
         counts = np.bincount(labels, minlength=len(regions))
-        for place, k in enumerate(np.argsort(-counts)):
-            if not _can_refit(counts[k], density.dim):
-                break
-            points = history.take(np.flatnonzero(labels == k))
-            if rechoose and place < MAX_FLOWS and counts[k] > _FLOW_SHARE * len(labels):
-                best = choose(density, points, "auto", rng).best
-                fits[k] = best[0] if best else fits[k]
-            proposal = fits[k].fit(Training(points.x, points.gradient))
-            flow = proposal if isinstance(proposal, Flow) else region_of(density, points).flow
-            regions[k] = replace(regions[k], points=points, flow=flow, proposal=proposal)
+        for k in (k for k, count in enumerate(counts.tolist()) if _can_refit(count, density.dim)):
+            regions[k] = _refitted(density, regions[k], history.take(np.flatnonzero(labels == k)), fits[k])
         mixture = Mixture([region.proposal for region in regions], counts + _OLD_WEIGHTS * SWEEPS * weights)
-        return Atlas(tuple(regions), tuple(fits), mixture)
+        return Atlas(tuple(regions), fits, mixture)
+
+    def rechosen(self, density: Density, history: Sample, rng: np.random.Generator) -> "Atlas":
+        """Try every family: on all the regions as one, and failing that on each heavy one."""
+        if united := self._united(density, history, rng):
+            return united
+        labels, fits = self.labels(history.x, rng), list(self.fits)
+        counts = np.bincount(labels)
+        for k in np.argsort(-counts)[:MAX_FLOWS]:
+            if counts[k] > _FLOW_SHARE * len(labels) and _can_refit(int(counts[k]), density.dim):
+                best = choose(density, history.take(np.flatnonzero(labels == k)), "auto", rng).best
+                fits[k] = best[0] if best else fits[k]
+        return replace(self, fits=tuple(fits))
+
+    def _united(self, density: Density, history: Sample, rng: np.random.Generator) -> "Atlas | None":
+        """Put one region in place of all that it covers, if they were only pieces of a bent mode."""
+        if len(self.regions) == 1:
+            return None
+        whole, pieces = (
+            choose(density, history, family, rng) for family in ("auto", [self.candidate(density)])
+        )
+        if whole.best is None or whole.misfit > pieces.misfit or isinstance(whole.best[1], Mixture):
+            return None
+        fit, proposal = whole.best
+        usual = np.quantile(history.logp - proposal.logpdf(history.x), _USUAL) + limits.UNUSUAL_RATIO
+        kept = [
+            k
+            for k, r in enumerate(self.regions)
+            if np.median(r.points.logp - proposal.logpdf(r.points.x)) > usual
+        ]
+        region = _refitted(density, self.regions[self.mixture.weights.argmax()], history, fit)
+        regions, weights = (region, *(self.regions[k] for k in kept)), np.r_[1, self.mixture.weights[kept]]
+        return Atlas(
+            regions, (fit, *(self.fits[k] for k in kept)), Mixture([r.proposal for r in regions], weights)
+        )
 
     def _owners(self, x: Array) -> Array:
         """Give each region to a heavier one that claims much of it, or else to itself."""
@@ -97,15 +143,21 @@ def draw_labels(claims: Array, rng: np.random.Generator) -> Array:
     return (claims + rng.gumbel(size=claims.shape)).argmax(axis=0)
 
 
+def _refitted(density: Density, region: Region, points: Sample, fit: Candidate) -> Region:
+    proposal = fit.fit(Training(points.x, points.gradient))
+    flow = proposal if isinstance(proposal, Flow) else region_of(density, points).flow
+    return replace(region, points=points, flow=flow, proposal=proposal)
+
+
 def _can_refit(points: int, dim: int) -> bool:
     return points >= SWEEPS * (_MIN_WALKERS + 2 * min(dim, _MIN_WALKERS))
 
 
-def _fit_like(atlas: Atlas, training: Training) -> Mixture:
+def _fit_like(atlas: Atlas, plain: Fit, training: Training) -> Mixture:
+    """Fit each region to its part of some draws. A proposal that saw the other draws would bias a bridge."""
     labels = atlas.labels(training.x, np.random.default_rng(0))
-    groups = [np.flatnonzero(labels == k) for k in range(len(atlas.fits))]
-    components = [
-        fit.fit(training.take(rows)) if _can_refit(len(rows) // 2, training.x.shape[1]) else old
-        for rows, fit, old in zip(groups, atlas.fits, atlas.mixture.components, strict=True)
-    ]
-    return Mixture(components, np.array([len(rows) for rows in groups]) + len(labels) * atlas.mixture.weights)
+    counts, components = np.bincount(labels, minlength=len(atlas.regions)), list(atlas.mixture.components)
+    for k in np.flatnonzero(counts >= SWEEPS * _FEWEST_WALKERS):
+        fit = atlas.fits[k].fit if _can_refit(counts[k] // 2, training.x.shape[1]) else plain
+        components[k] = fit(training.take(np.flatnonzero(labels == k)))
+    return Mixture(components, counts + len(labels) * atlas.mixture.weights)

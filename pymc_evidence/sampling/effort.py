@@ -1,7 +1,7 @@
-"""How a population shares out its work."""
+"""How a population, and the tempering that may lead to one, share out their work."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,13 +12,37 @@ from pymc_evidence.sampling.regions import Region
 CHAINS = 4  # that the walkers are dealt into, as the checks and ArviZ expect
 SWEEPS = 5  # in a round. Each leaves one draw for each walker.
 MAX_FLOWS = 3  # regions that get more than a normal
-MAX_ROUNDS = 12  # a population that has not settled by then seldom does
 _USUAL_ROUNDS = 5  # to settle from rough points
 _ROUNDS_FROM_SOUND = 2  # to do so from draws that are right already
-_MIN_ROUNDS = 4  # whatever they cost: a test of settling needs some to compare
 _USUAL_LEAPS = 3
 _WALKERS = 200, 1000  # enough to fit a flow to a round; more add little to the bridge's precision
 _LEAPS = 2, 24  # the range of the most that a glide may take
+
+_MAX_TEMPERED = 100  # coordinates. Among more, a few hundred walkers cannot follow the ladder.
+_STAGES_PER_ROOT = 6  # to expect, since the length of a ladder grows with the root of their number
+_TEMPERING_SWEEPS, _TEMPERING_LEAPS = (1, 4), 4  # at each stage
+_TEMPERING_KEPT = 0.8  # of the walkers, effective after a stage, so that many ancestors survive
+_CALLS_PER_SWEEP = 24  # a glide's gradients and the other moves, in evaluations
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """The rounds of a population."""
+
+    least: int  # whatever they cost: a test of settling needs some to compare
+    most: int
+    rechoose: tuple[int, ...]  # the rounds after which every family of proposals is tried
+    trusted: int = 0  # up to this round, one that changes nothing is enough
+
+
+# A run on its own tries the families once it has left its rough points, and once it is nearly right.
+ALONE = Schedule(least=4, most=12, rechoose=(1, 4))
+# One of two runs has only to get near enough to be compared.
+APART = Schedule(least=2, most=4, rechoose=(1,), trusted=4)
+# Walkers that are right already, and have a proposal.
+SOUND = Schedule(least=4, most=12, rechoose=(3,), trusted=1)
+# Two runs that disagreed may need long to meet.
+POOLED = Schedule(least=4, most=40, rechoose=(1, 6))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +54,7 @@ class PopulationEffort:
     usual: float  # the work of a usual run
     most: float
     enough: float  # an error below which no better proposal is sought
+    schedule: Schedule
 
     @classmethod
     def share_out(
@@ -38,6 +63,7 @@ class PopulationEffort:
         regions: int,
         usual: float,
         most: float,
+        schedule: Schedule,
         *,
         draws: int | None = None,
         enough: float = 0.0,
@@ -52,6 +78,21 @@ class PopulationEffort:
             usual=usual,
             most=most,
             enough=enough,
+            schedule=schedule,
+        )
+
+    def apart(self) -> "PopulationEffort":
+        """Return the effort of each of two runs, which together have about as many walkers."""
+        walkers = CHAINS * (max(self.walkers // 2, _WALKERS[0]) // CHAINS)
+        share = walkers / self.walkers
+        return replace(
+            self, walkers=walkers, sweep_work=share * self.sweep_work, most=self.usual, schedule=APART
+        )
+
+    def pooled(self, schedule: Schedule, most: float) -> "PopulationEffort":
+        """Return the effort of two such runs together."""
+        return replace(
+            self, walkers=2 * self.walkers, sweep_work=2 * self.sweep_work, most=most, schedule=schedule
         )
 
     def leap_work(self, density: Density, regions: Sequence[Region]) -> float:
@@ -67,10 +108,24 @@ class PopulationEffort:
         """Return the most leaps that a sweep can afford."""
         return int(np.clip(self.sweep_work / self.leap_work(density, regions), *_LEAPS))
 
-    def with_flows(self, work: float, density: Density, regions: Sequence[Region]) -> float:
-        """Scale up the work that the density charged by that of the flows, which charge nothing."""
-        return work * self.leap_work(density, regions) / density.work(self.walkers)
-
     def is_spent(self, work: float, rounds: int) -> bool:
         """Tell whether a run has to end after this much work in so many rounds."""
-        return (work > self.most and rounds >= _MIN_ROUNDS) or rounds == MAX_ROUNDS
+        return (work > self.most and rounds >= self.schedule.least) or rounds == self.schedule.most
+
+
+@dataclass(frozen=True, kw_only=True)
+class TemperingEffort:
+    """The sweeps at each stage of a run from the prior, and the most leaps of their glides."""
+
+    sweeps: int
+    leaps: int = _TEMPERING_LEAPS
+    kept: float = _TEMPERING_KEPT
+
+    @classmethod
+    def share_out(cls, density: Density, walkers: int, usual: float, most: float) -> "TemperingEffort | None":
+        """Fit the sweeps to the `usual` work; None if the density is too large or too dear to be tempered."""
+        stages = _STAGES_PER_ROOT * np.sqrt(1 + density.dim)
+        sweep = stages * _CALLS_PER_SWEEP * density.work(walkers)
+        if density.dim > _MAX_TEMPERED or sweep > most:
+            return None
+        return cls(sweeps=int(np.clip(round(usual / sweep), *_TEMPERING_SWEEPS)))

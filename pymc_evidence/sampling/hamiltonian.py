@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_evidence._arrays import Array
+from pymc_evidence._budget import GRADIENT
 from pymc_evidence.proposals.flow import Flow
 from pymc_evidence.sampling.walkers import Walkers
 
@@ -30,6 +31,7 @@ class _OwnFlows:
 
     def __init__(self, flows: Sequence[Flow], labels: Array) -> None:
         self._groups = [(f, rows) for k, f in enumerate(flows) if len(rows := np.flatnonzero(labels == k))]
+        self.work = sum(flow.overhead + len(rows) * flow.cost for flow, rows in self._groups)
 
     def to_base(self, x: Array, gradient: Array | None) -> tuple[Array, Array, Array]:
         """Return the standard points, the force beyond the normal's own, and the log Jacobians."""
@@ -80,6 +82,7 @@ def glide(
             logp, gradient = free.logp_and_gradient(x)
             force = own.to_base(x[:, columns], gradient[:, columns])[1]
         momentum += angles / 2 * force
+    density.budget.spend(0, GRADIENT * leaps * own.work)
     correction = before - after + energy - _kinetic(momentum)
     if log_chance is not None:
         correction += log_chance(x)

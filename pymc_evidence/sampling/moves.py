@@ -32,10 +32,10 @@ def shift(walkers: Walkers, differences: Array, rng: np.random.Generator) -> Arr
     return walkers.offer(x, walkers.density.logp(x), 0.0, rng)
 
 
-def hop(walkers: Walkers, spread: Array, rng: np.random.Generator) -> Array:
-    """Change one discrete coordinate of each walker, by one or by up to a few times its `spread`."""
+def hop(walkers: Walkers, spread: Array, columns: Array, rng: np.random.Generator) -> Array:
+    """Change one of some discrete coordinates of each walker, by one or up to a few times its `spread`."""
     count, x = len(walkers), walkers.x.copy()
-    columns = rng.choice(walkers.density.discrete, count)
+    columns = rng.choice(columns, count)
     size = np.maximum(1.0, _HOP_REACH * spread[columns] - 1) ** rng.uniform(*_HOP_POWERS, count)
     x[np.arange(count), columns] += rng.choice([-1, 1], count) * np.maximum(1, size.round())
     return walkers.offer(x, walkers.density.logp(x), 0.0, rng)
@@ -59,3 +59,23 @@ def redraw(walkers: Walkers, pool: Array, columns: Array, rng: np.random.Generat
     # From outside the histogram there would be no way back.
     correction[(old < 0) | (old >= _BINS)] = -np.inf
     return walkers.offer(x, walkers.density.logp(x), correction, rng)
+
+
+def reflect(walkers: Walkers, chances: Array, rng: np.random.Generator) -> Array:
+    """Offer each walker its image in one of the density's mirrors, which have these `chances`."""
+    assert walkers.density.mirrors is not None
+    x, log_jacobian = walkers.density.mirrors.apply(
+        walkers.x, rng.choice(len(chances), len(walkers), p=chances)
+    )
+    return walkers.offer(x, walkers.density.logp(x), log_jacobian, rng)
+
+
+def reset(walkers: Walkers, low: Array, high: Array, rng: np.random.Generator) -> Array:
+    """Give one discrete coordinate of each walker any other value from its `low` to its `high`."""
+    count, x = len(walkers), walkers.x.copy()
+    place = rng.integers(len(low), size=count)
+    at, size = (np.arange(count), walkers.density.discrete[place]), (high - low + 1)[place]
+    old = x[at] - low[place]
+    x[at] = low[place] + (old + 1 + np.floor(rng.random(count) * (size - 1))) % size
+    # From outside the range there would be no way back.
+    return walkers.offer(x, walkers.density.logp(x), np.where((old >= 0) & (old < size), 0, -np.inf), rng)

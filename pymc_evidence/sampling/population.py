@@ -13,119 +13,108 @@ import numpy as np
 from scipy import stats
 
 from pymc_evidence._arrays import Array, Density, Sample
-from pymc_evidence._statistics import centre_and_scale, heavy_tailed, resample
+from pymc_evidence._statistics import centre_and_scale, heavy_tailed
 from pymc_evidence.bridging.equation import Bridge, solve
 from pymc_evidence.checks import limits
 from pymc_evidence.checks.population import Progress, is_settled
-from pymc_evidence.proposals.base import Candidate, Proposal
+from pymc_evidence.proposals.base import Proposal
 from pymc_evidence.proposals.choice import cross_fit
 from pymc_evidence.proposals.crossfit import CrossFit, draw_log_ratios
-from pymc_evidence.proposals.mixture import Mixture
 from pymc_evidence.proposals.reaching import reaching
-from pymc_evidence.sampling.atlas import Atlas, draw_labels
+from pymc_evidence.sampling.atlas import PLAIN, Atlas, draw_labels
 from pymc_evidence.sampling.effort import CHAINS, MAX_FLOWS, SWEEPS, PopulationEffort
-from pymc_evidence.sampling.moves import jump, redraw
+from pymc_evidence.sampling.moves import jump
 from pymc_evidence.sampling.progress import measure_progress
-from pymc_evidence.sampling.regions import Region, fit_plain
+from pymc_evidence.sampling.regions import Region
+from pymc_evidence.sampling.roaming import Roamer
 from pymc_evidence.sampling.sweeps import Sweeper, record
 from pymc_evidence.sampling.walkers import Walkers
 
-_MAX_REDRAWS = 16  # in a sweep, which keeps their cost near that of a glide
+_PROPOSAL_CALLS = 4  # in a sweep: two for a jump, and two for the labels
 _NARROW = 4.0  # a ratio of deviations, beyond which a region is a spike along that coordinate
 _LOOSE = 0.15  # a spread, as a share of the prior's, at which draws from the prior are often taken
 _SKEWED = 0.25  # beyond the noise of a few hundred walkers
 _CLOSE = 0.03  # a squared error, times the number of draws, that no better proposal needs to lower
-# The rounds after which every family of proposals is tried: once the walkers have left rough points and
-# once they are nearly right; or later and only once, if they came with a proposal.
-_RECHOOSE_ROUGH, _RECHOOSE_SOUND = (1, 4), (3,)
 
 
 @dataclass(frozen=True)
 class Population:
-    """Our draws with their proposal, the regions that they fill, and how the last round went."""
+    """The draws of the last round, the regions that they fill, and how that round went."""
 
     sample: Sample
-    fit: CrossFit
-    regions: tuple[Region, ...]
-    mixture: Mixture
+    atlas: Atlas
+    bridge: Bridge
     progress: Progress
+
+    @property
+    def x(self) -> Array:
+        """Where the walkers are now."""
+        return self.sample.x[SWEEPS - 1 :: SWEEPS]
+
+    def propose(self, density: Density, rng: np.random.Generator, closest: bool = True) -> CrossFit:
+        """Fit the proposal for an estimate. A plain one may do for the walkers, but is far from `closest`."""
+        like = self.atlas.candidate(density)
+        return cross_fit(density, self.sample, "auto" if like.name == PLAIN and closest else [like], rng)
 
 
 def populate(
     density: Density,
-    regions: Sequence[Region],
+    atlas: Atlas,
+    x: Array,
     prior: Array,
     effort: PopulationEffort,
     rng: np.random.Generator,
-    *,
-    first: CrossFit | None = None,
     rugged: Array | None = None,
 ) -> Population:
-    """Sample a density from weighed regions: sweep, measure the progress and refit, round after round.
+    """Move walkers from `x` on: sweep, measure the progress and refit, round after round.
 
-    With `first` there is one region, whose points are nearly right already and have that proposal.
     `prior` has points spread over the prior, from which the `rugged` coordinates are redrawn.
     """
     report, density = density.budget.report, replace(density, budget=density.budget.aside())
-    plain = Candidate("moments", partial(fit_plain, density))
-    atlas = Atlas.of(regions, first.candidate if first and first.candidate else plain)
-    walkers = Walkers(density, _allocate(regions, effort.walkers, rng))
-    redrawn = _to_redraw(density, regions, walkers.x, prior, rugged)
-    origin, spent, bridges, calm = None if first else walkers.x.copy(), 0.0, [], 0
+    walkers, pool, started = Walkers(density, x), x, density.budget.spent.work
+    redrawn = _to_redraw(density, atlas.regions, x, prior, rugged)
+    bridges, calm = [], 0
     for rounds in count(1):
-        report("Making our own draws", min(1.0, spent / effort.usual))
-        before, started = walkers.x.copy(), density.budget.spent.work
-        sweeper = Sweeper(walkers, atlas.regions, effort.leaps(density, atlas.regions), rng)
-        history = record(walkers, SWEEPS, partial(sweep_atlas, sweeper, atlas, prior, redrawn, rng))
+        before, leaps = walkers.x.copy(), effort.leaps(density, atlas.regions)
+        roamer = Roamer(walkers, pool, prior, redrawn, leaps, rng)
+        sweeper = Sweeper(walkers, atlas.regions, leaps, rng, roamer.hopping)
+        history = replace(
+            record(walkers, SWEEPS, partial(sweep_atlas, sweeper, atlas, roamer, rng)), chains=CHAINS
+        )
         bridges.append(_bridge(density, history, atlas.proposal, rng))
-        spent += effort.with_flows(density.budget.spent.work - started, density, atlas.regions)
-        atlas = atlas.with_steps(sweeper.steps)
+        atlas, pool, spent = atlas.with_steps(sweeper.steps), history.x, density.budget.spent.work - started
+        report("Making our own draws", min(1.0, spent / effort.usual))
 
-        progress = measure_progress(density, bridges, origin, before, walkers.x)
+        progress = measure_progress(density, bridges, before, history, atlas.mixture)
         calm = calm + 1 if is_settled(progress) else 0
-        if calm >= _calm_needed(atlas, untouched=first is not None and rounds == 1):
-            break
-        if effort.is_spent(spent, rounds):
+        if calm >= _calm_needed(atlas, rounds <= effort.schedule.trusted) or effort.is_spent(spent, rounds):
             break
 
         imprecise = bridges[-1].mcse > max(effort.enough, np.sqrt(_CLOSE / len(history.x)))
-        rechoose = imprecise and rounds in (_RECHOOSE_SOUND if first else _RECHOOSE_ROUGH)
-        atlas = atlas.refitted(density, history, rechoose, rng)
-    sample, like = replace(history, chains=CHAINS), atlas.candidate
-    # A plain normal may do for the walkers, where a closer proposal makes the estimate far more precise.
-    fit = cross_fit(density, sample, "auto" if like is plain and not effort.enough else [like], rng)
-    return Population(sample, fit, atlas.regions, atlas.mixture, progress)
+        if imprecise and rounds in effort.schedule.rechoose:
+            atlas = atlas.rechosen(density, history, rng)
+        atlas = atlas.refitted(density, history, rng)
+    return Population(history, atlas, bridges[-1], progress)
 
 
-def sweep_atlas(
-    sweeper: Sweeper, atlas: Atlas, prior: Array, redrawn: Array, rng: np.random.Generator
-) -> None:
-    """Move the walkers between the regions, by jumps and by redrawing some coordinates, and then within."""
-    walkers, regions = sweeper.walkers, len(atlas.regions)
+def sweep_atlas(sweeper: Sweeper, atlas: Atlas, roamer: Roamer, rng: np.random.Generator) -> None:
+    """Move the walkers between the regions, by jumping and by roaming, and then within."""
+    walkers = sweeper.walkers
     jump(walkers, reaching(atlas.proposal), rng)
-    for _ in range(min(_MAX_REDRAWS, len(redrawn) * min(regions, MAX_FLOWS))):
-        redraw(walkers, prior, redrawn, rng)
-    if regions == 1:
+    roamer.roam(min(len(atlas.regions), MAX_FLOWS))
+    walkers.density.budget.spend(0, _PROPOSAL_CALLS * len(walkers) * atlas.mixture.cost)
+    if len(atlas.regions) == 1:
         return sweeper.sweep(np.zeros(len(walkers), int))
     claims, rows = atlas.mixture.claims(walkers.x), np.arange(len(walkers))
     labels = draw_labels(claims, rng)
     sweeper.sweep(labels, lambda x: atlas.mixture.claims(x)[labels, rows] - claims[labels, rows])
 
 
-def _calm_needed(atlas: Atlas, untouched: bool) -> int:
-    """Return how many rounds in a row must change nothing. The first is enough if the draws were sound."""
-    if untouched:
+def _calm_needed(atlas: Atlas, trusted: bool) -> int:
+    """Return how many rounds in a row must change nothing."""
+    if trusted:
         return 1
     return limits.CALM_ROUNDS_AMONG_MANY if len(atlas.regions) > MAX_FLOWS else limits.CALM_ROUNDS
-
-
-def _allocate(regions: Sequence[Region], walkers: int, rng: np.random.Generator) -> Array:
-    """Share walkers out among the regions by their masses."""
-    labels = resample(np.array([region.log_mass for region in regions]), walkers, rng)
-    sizes = zip(regions, np.bincount(labels).tolist(), strict=False)
-    x = np.concatenate([region.points.x[region.spaced_rows(size)] for region, size in sizes])
-    # Within one region the order is kept, so that what neighbours have in common shows as autocorrelation.
-    return x if len(regions) == 1 else rng.permutation(x)
 
 
 def _to_redraw(

@@ -1,38 +1,53 @@
-"""Measure what a round changed, so that `checks.population` can say whether the walkers have settled."""
+"""Measure what parts two sets of walkers, so that `checks.population` can say whether they agree."""
 
 import numpy as np
 
-from pymc_evidence._arrays import Array, Density
+from pymc_evidence._arrays import Array, Density, Sample
 from pymc_evidence.bridging.equation import Bridge
 from pymc_evidence.checks import limits
-from pymc_evidence.checks.population import Progress
+from pymc_evidence.checks.population import Difference, Progress
+from pymc_evidence.proposals.mixture import Mixture
+from pymc_evidence.sampling.effort import SWEEPS
 
 # Up to so many coordinates all are watched. Among more, the slow ones are the hyperparameters.
 _ALL_WATCHED, _MAX_WATCHED = 100, 64
 _LINEAR_RANGE = 2  # in deviations. Features level off beyond it, so that no outlier decides a test.
+_TREND = 3  # rounds in a row that each found more mass, which chance does one time in 24
 _LEAST_CHANGE = 1e-3  # of a feature, below which it counts as none
 
 
 def measure_progress(
-    density: Density, bridges: list[Bridge], origin: Array | None, before: Array, after: Array
+    density: Density, bridges: list[Bridge], before: Array, history: Sample, mixture: Mixture
 ) -> Progress:
-    """Set the walkers `after` a round against those `before` it and at their `origin`, if that was rough."""
+    """Measure a round, from the walkers `before` it and their `history` in it."""
     watched = _watched(density)
-    before, after = before[:, watched], after[:, watched]
-    now = _features(after, after)
+    before, after = before[:, watched], history.x[SWEEPS - 1 :: SWEEPS, watched]
     previous, last = bridges[max(0, len(bridges) - 2)], bridges[-1]
     return Progress(
-        rise=_rise([bridge.value for bridge in bridges]),
-        rise_error=float(np.hypot(previous.mcse, last.mcse)),
-        drift=_drift(now - _features(before, after)),
+        change=Difference(
+            _rise([bridge.value for bridge in bridges]),
+            float(np.hypot(previous.mcse, last.mcse)),
+            _drift(_features(after, after) - _features(before, after)),
+        ),
         spreading=_spreading(before, after),
-        memory=0.0 if origin is None else _correlation(_features(origin[:, watched], after), now),
+        halves=Difference(*last.halves, halves_apart(density, history, mixture)),
     )
 
 
+def halves_apart(density: Density, history: Sample, mixture: Mixture) -> float:
+    """Return the most that parts the first half of the walkers from the second, in standard errors."""
+    x = np.c_[history.x[:, _watched(density)], history.logp]
+    features = _features(x, x)
+    if len(mixture.components) > 1:
+        features = np.c_[features, np.exp(mixture.claims(history.x)).T]
+    first, second = np.split(features.reshape(-1, SWEEPS, features.shape[1]).mean(axis=1), 2)
+    deviation = np.sqrt(first.var(axis=0) + second.var(axis=0)) + _LEAST_CHANGE
+    return float((np.abs(first.mean(axis=0) - second.mean(axis=0)) / deviation).max() * np.sqrt(len(first)))
+
+
 def _watched(density: Density) -> Array:
-    watched = density.continuous if density.dim <= _ALL_WATCHED else density.hyper[:_MAX_WATCHED]
-    return watched if len(watched) else np.arange(min(_MAX_WATCHED, density.dim))
+    watched = np.arange(density.dim) if density.dim <= _ALL_WATCHED else density.hyper[:_MAX_WATCHED]
+    return watched if len(watched) else np.arange(_MAX_WATCHED)
 
 
 def _features(x: Array, standard: Array) -> Array:
@@ -44,10 +59,11 @@ def _features(x: Array, standard: Array) -> Array:
 
 
 def _rise(values: list[float]) -> float:
-    """Return the last change of the log integral.
-
-    A step back toward the round before is noise. Along a trend, the last round is the nearer.
-    """
+    """Return the change of the log integral: along a trend if there is one, or else in the last round."""
+    steps = np.diff(values[-1 - _TREND :])
+    if len(steps) == _TREND and (steps > 0).all():
+        return float(steps.sum())
+    # A step back toward the round before is noise.
     earlier = values[-3:-1] or values
     return float(min(values[-1] - earlier[-1], values[-1] - np.mean(earlier), key=abs))
 
@@ -63,8 +79,3 @@ def _spreading(before: Array, after: Array) -> float:
     expected = limits.EXTREME * len(after)
     # The extremes are as noisy as the count, which doubles its variance.
     return float((beyond - expected) / np.sqrt(2 * expected + 1))
-
-
-def _correlation(then: Array, now: Array) -> float:
-    covariance = ((then - then.mean(axis=0)) * now).mean(axis=0)
-    return float((covariance / (then.std(axis=0) * now.std(axis=0) + 1e-12)).max())

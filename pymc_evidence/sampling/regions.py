@@ -10,7 +10,7 @@ from pymc_evidence.proposals.discrete import Mixed
 from pymc_evidence.proposals.flow import Flow
 from pymc_evidence.proposals.linear import gaussian, matched_covariance
 
-_FIRST_STEP = 0.5  # an angle from which tuning soon reaches either a long step or a short one
+FIRST_STEP = 0.5  # an angle from which tuning soon reaches either a long step or a short one
 _MAX_DENSE = 300  # above this many coordinates a full matrix is too dear to refit each round
 # Points for each coordinate: the least for a full covariance, and so many that gradients add nothing.
 _SCARCE, _PLENTY = 4, 40
@@ -25,9 +25,10 @@ class Region:
     points: Sample
     flow: Flow
     proposal: Proposal
-    step: float = _FIRST_STEP
+    step: float = FIRST_STEP
     log_mass: float = 0.0
     at_most: float = np.inf  # a log mass that errs on the high side
+    rising: bool = False  # whether its walkers were still finding more of it, so that its mass is unknown
 
     def spaced_rows(self, count: int) -> Array:
         """Return so many evenly spaced rows of the points, repeated if there are too few."""
@@ -61,11 +62,12 @@ def _matched(spread: Array, gradient: Array) -> Array:
 def fit_plain(density: Density, training: Training) -> Proposal:
     """Fit that normal, and tables for any discrete coordinates."""
     if len(density.discrete):
-        return Mixed(training, density.discrete, fit_normal, linked=False)
+        linked = len(density.discrete) <= min(_MAX_DENSE, len(training.x) / _SCARCE)
+        return Mixed(training, density.discrete, fit_normal, linked)
     return fit_normal(training)
 
 
-def region_of(density: Density, points: Sample, step: float = _FIRST_STEP) -> Region:
+def region_of(density: Density, points: Sample, step: float = FIRST_STEP) -> Region:
     """Describe some points as a region."""
     training = Training(points.x, points.gradient)
     flow = fit_normal(training.coordinates(density.continuous))

@@ -32,7 +32,7 @@ def find_inside(
         for _ in range(_MOVES):
             shift(walkers, differences(np.r_[x, walkers.x], _WALKERS, rng), rng)
             if len(density.discrete):
-                hop(walkers, x.std(axis=0), rng)
+                hop(walkers, x.std(axis=0), density.discrete, rng)
         x = walkers.x
     return x[margin(x) > 0] if len(x) else x
 

@@ -16,15 +16,24 @@ _USUAL_SHARE, _SHORT_RANGE = 0.75, 4.0
 _MIN_TUNERS = 8  # fewer walkers than this say too little of a region's acceptance
 _WITHOUT_GRADIENT = 0.3  # by which the best acceptance of a random walk is lower
 _HOPS_PER_LEAP = 4  # a hop needs neither a gradient nor a flow, and costs about this much less
-_HOPS_PER_COORDINATE = 2  # half of a binary coordinate's hops lead out of its support
+_HOPS_PER_COORDINATE = 2  # one each way
 
 
 class Sweeper:
-    """Moves walkers about within their regions, and tunes each region's step as it goes."""
+    """Moves walkers about within their regions, and tunes each region's step as it goes.
+
+    Of the discrete coordinates it moves those that are `hopping`, by default all.
+    """
 
     def __init__(
-        self, walkers: Walkers, regions: Sequence[Region], most_leaps: int, rng: np.random.Generator
+        self,
+        walkers: Walkers,
+        regions: Sequence[Region],
+        most_leaps: int,
+        rng: np.random.Generator,
+        hopping: Array | None = None,
     ) -> None:
+        self._hopping = walkers.density.discrete if hopping is None else hopping
         self.walkers, self._regions, self._most_leaps, self._rng = walkers, regions, most_leaps, rng
         self.steps = np.array([region.step for region in regions])
         discrete, self._spread = walkers.density.discrete, np.zeros(walkers.density.dim)
@@ -39,8 +48,8 @@ class Sweeper:
             for _ in range(min(self._most_leaps, 1 + density.dim // 2)):
                 # A shift has no correction for labels that were drawn by position, so it cannot use them.
                 shift(self.walkers, self._differences(None if log_chance else labels), self._rng)
-        for _ in range(min(_HOPS_PER_LEAP * self._most_leaps, _HOPS_PER_COORDINATE * len(density.discrete))):
-            hop(self.walkers, self._spread, self._rng)
+        for _ in range(min(_HOPS_PER_LEAP * self._most_leaps, _HOPS_PER_COORDINATE * len(self._hopping))):
+            hop(self.walkers, self._spread, self._hopping, self._rng)
 
     def _glide(self, labels: Array, log_chance: Callable[[Array], Array] | None) -> None:
         rng, steps, smooth = self._rng, self.steps[labels], self.walkers.density.gradient_fn is not None

@@ -11,6 +11,7 @@ from pymc_evidence.sampling.tempering import USUAL_STAGES
 LINE_POINTS = 24  # on each line through the draws
 TEMPERING_MOVES = 4  # at each stage. Its walkers are only starts, and need not have mixed.
 WEIGHING_ROUNDS, WEIGHING_SWEEPS = 4, 4
+MOST_WEIGHING_ROUNDS = 16  # for a region whose weight keeps rising, as on the way down from a joint peak
 MAX_REGIONS = 48  # every point is tried under each region's proposal, so more are too slow
 
 # The most that each step may take of the work. They add up to more than one, since few searches need all.

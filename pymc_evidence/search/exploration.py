@@ -1,29 +1,33 @@
-"""Sample a density without good draws: search and sample, until a fresh search finds nothing."""
+"""Sample a density without good draws, and make that sample prove itself.
+
+Two runs search and sample apart, one from the draws and one from the prior. Then they share their regions
+and go on, each with its own walkers, until they agree and a fresh search finds nothing.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_evidence._arrays import Array, Density, Sample
+from pymc_evidence._arrays import Array, Sample
 from pymc_evidence._budget import Work
 from pymc_evidence._findings import Findings
+from pymc_evidence.bridging.samples import TwoSamples
 from pymc_evidence.checks import limits
 from pymc_evidence.checks.missed import check_unsampled
-from pymc_evidence.sampling.effort import PopulationEffort
-from pymc_evidence.sampling.moves import differences
-from pymc_evidence.sampling.population import Population, populate
+from pymc_evidence.checks.population import Difference, agree, check_halves, check_population
+from pymc_evidence.proposals.crossfit import CrossFit
+from pymc_evidence.sampling.atlas import Atlas
+from pymc_evidence.sampling.effort import ALONE, POOLED, SOUND, PopulationEffort, TemperingEffort
+from pymc_evidence.sampling.population import Population
+from pymc_evidence.sampling.progress import halves_apart
 from pymc_evidence.sampling.regions import Region
-from pymc_evidence.search.known import KnownMass
-from pymc_evidence.search.survey import search
-from pymc_evidence.search.weighing import fill_and_weigh, merge, share_beyond, weigh
+from pymc_evidence.search.runs import Runner
+from pymc_evidence.search.weighing import Beyond
 
-_MAX_CYCLES = 4
-_PATIENCE = 5  # times the usual work
-_POPULATION_SHARE = 0.6  # of the usual work, which leaves room for the searches
-_LEAST_SHARE = 0.5  # of it, that a population may still take after the end
+_MAX_CYCLES = 4  # of sampling and searching afresh
+_PATIENCE = 3  # times the most work
 _BRIEF_ERROR = 2  # in targets: a round's bridge has far fewer proposal draws than the final one
-_AROUND, _WIDENING = 4, 1.5  # one start in so many more, this many differences away from our draws
 _TOO_MANY = (
     "Each fresh search found more, so there are too many modes. Narrow the priors, or add constraints."
 )
@@ -31,66 +35,86 @@ _TOO_MANY = (
 
 @dataclass(frozen=True)
 class Exploration:
-    """Our draws, what the last search says of them, and the totals of all the searches."""
+    """Our draws with their proposal, and what was found of them."""
 
     population: Population
+    fit: CrossFit
     findings: Findings
-    starts: int
-    peaks: int
-    evaluations: int
 
 
 def explore(
-    density: Density,
-    rough: Sample,
-    regions: Sequence[Region],
-    prior: Array,
-    fit_work: float,
-    rng: np.random.Generator,
-    patient: bool = False,
-    brief: bool = False,
+    runner: Runner, rough: Sample, found: Sequence[Region] = (), patient: bool = False, brief: bool = False
 ) -> Exploration:
-    """Sample from some rough draws, regions to start in, and points spread over the prior.
+    """Sample from some `rough` draws, and from regions that were `found` beyond them.
 
-    A `patient` run, like one with a target, may go on for longer if it has not settled. A `brief` one
-    is content with a plain proposal that meets the target, and with one search if that finds one region.
+    A `patient` exploration, like one with a target, may go on for longer. If a `brief` one finds a single
+    region, it is content with one run, and with a plain proposal that meets the target.
     """
-    budget, search_work, usual = density.budget, Work.DEEP_SEARCH * fit_work, Work.RESCUE * fit_work
-    end = budget.spent.work + usual * (_PATIENCE if patient or budget.target_mcse else 1)
-    enough = _BRIEF_ERROR * budget.target(density.dim) if brief else 0.0
+    density, budget, work = runner.density, runner.density.budget, runner.fit_work
+    most = Work.RESCUE * work * (_PATIENCE if patient or budget.target_mcse else 1)
+    end = budget.spent.work + most
+    whole = PopulationEffort.share_out(density, 1 + len(found), Work.POPULATION * work, most, ALONE)
+    effort, (half, other_half) = whole.apart(), _halves(rough)
+    tempering = TemperingEffort.share_out(density, effort.walkers, effort.usual, Work.TEMPERING * work)
 
-    budget.report("Searching for other modes", 0.0)
-    searches = [search(density, rough, None, prior, search_work, rng)]
-    regions = fill_and_weigh(density, merge(density, [*regions, *searches[0].regions]), search_work, rng)
-    for _ in range(_MAX_CYCLES):
-        most = max(end - budget.spent.work, _LEAST_SHARE * usual)
-        effort = PopulationEffort.share_out(
-            density, len(regions), _POPULATION_SHARE * usual, most, enough=enough
-        )
-        ours = populate(density, regions, prior, effort, rng, rugged=searches[0].rugged)
-        if brief and len(regions) == 1 and len(searches) == 1:
-            share = 0.0
-            break
-        known = KnownMass.of(density, ours.sample, ours.mixture, rng)
-        starts = _widened(prior, ours.sample, density, rng)
-        searches.append(search(density, ours.sample, known, starts, search_work, rng))
-        share, at_most = share_beyond(density, ours.sample, ours.mixture, searches[-1].regions, rng)
-        if at_most <= limits.UNSAMPLED or budget.spent.work > end + usual:
-            break
-        regions = weigh(density, merge(density, [*ours.regions, *searches[-1].regions]), rng)
-    findings = Findings(diagnostics={"regions": len(ours.regions), "own_draws": len(ours.sample.x)})
-    return Exploration(
-        ours,
-        findings + check_unsampled(share, _TOO_MANY, limits.MAX_UNSAMPLED),
-        starts=sum(found.starts for found in searches),
-        peaks=max(found.peaks for found in searches),
-        evaluations=sum(found.evaluations for found in searches),
+    atlas = runner.survey(rough if tempering else half, found)
+    if brief and len(atlas.regions) == 1:
+        ours = runner.sample(atlas, replace(whole, enough=_BRIEF_ERROR * budget.target(density.dim)))
+        return _conclude(ours, ours.propose(density, runner.rng, closest=False), Findings())
+    first = runner.sample(atlas, effort)
+    second = runner.from_the_prior(tempering, effort) if tempering else None
+    route = Findings(diagnostics={"second_run": "prior" if second else "other chains"})
+    second = second or runner.sample(runner.survey(other_half), effort)
+
+    ours, findings = _bring_together(runner, first, second, effort, end)
+    fit = ours.propose(density, runner.rng)
+    bridge = TwoSamples(density, ours.sample, fit, runner.rng).extend(len(ours.sample.x))
+    return _conclude(ours, fit, route + findings + check_halves(*bridge.halves))
+
+
+def _halves(rough: Sample) -> list[Sample]:
+    """Deal the chains into two sets, or cut a single chain in two."""
+    rows = np.arange(max(2, len(rough.x))) % len(rough.x)
+    chains = list(rough.by_chain(rows)) if rough.chains > 1 else np.array_split(rows, 2)
+    return [
+        replace(rough.take(np.concatenate(part)), chains=len(part)) for part in (chains[::2], chains[1::2])
+    ]
+
+
+def _bring_together(
+    runner: Runner, first: Population, second: Population, effort: PopulationEffort, end: float
+) -> tuple[Population, Findings]:
+    """Pool two runs, and go on until they agree and a search finds nothing, or the work reaches its `end`."""
+    density, both = runner.density, Sample.join([first.sample, second.sample])
+    atlas, x = (
+        first.atlas.joined(second.atlas, 0.5).refitted(density, both, runner.rng),
+        np.r_[first.x, second.x],
     )
+    gap, error = (
+        first.bridge.value - second.bridge.value,
+        float(np.hypot(first.bridge.mcse, second.bridge.mcse)),
+    )
+    agreed = agree(Difference(gap, error, halves_apart(density, both, atlas.mixture)))
+    for cycle in range(_MAX_CYCLES):
+        schedule = SOUND if agreed and not cycle else POOLED
+        ours = runner.sample(atlas, effort.pooled(schedule, end - density.budget.spent.work), x)
+        beyond = runner.search_beyond(ours)
+        if not beyond.matters or density.budget.spent.work > end:
+            break
+        atlas, x = _admit(runner, ours, beyond)
+    unsampled = check_unsampled(beyond.share, beyond.unfinished, _TOO_MANY, limits.MAX_UNSAMPLED)
+    return ours, unsampled + Findings(diagnostics={"runs_agreed_apart": agreed})
 
 
-def _widened(prior: Array, sample: Sample, density: Density, rng: np.random.Generator) -> Array:
-    """Add starts around the mass found so far, where the prior's may be few or only guesses."""
-    count = len(prior) // _AROUND
-    around = rng.choice(sample.x, count) + _WIDENING * differences(sample.x, count, rng)
-    around[:, density.discrete] = around[:, density.discrete].round()
-    return rng.permutation(np.r_[prior, around])
+def _admit(runner: Runner, ours: Population, beyond: Beyond) -> tuple[Atlas, Array]:
+    """Add new regions, and put walkers of both runs there in their share."""
+    new, x = Atlas.of(runner.density, beyond.regions), ours.x.copy()
+    weight = float(np.clip(beyond.share / (1 + beyond.share), limits.UNSAMPLED, 1 - limits.UNSAMPLED))
+    rows = runner.rng.choice(len(x), int(np.ceil(weight * len(x))), replace=False)
+    x[rows] = new.allocate(len(rows), runner.rng)
+    return ours.atlas.joined(new, weight), x
+
+
+def _conclude(ours: Population, fit: CrossFit, findings: Findings) -> Exploration:
+    counts = Findings(diagnostics={"regions": len(ours.atlas.regions), "own_draws": len(ours.sample.x)})
+    return Exploration(ours, fit, counts + findings + check_population(ours.progress))

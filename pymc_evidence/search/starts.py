@@ -8,7 +8,7 @@ from scipy.spatial import distance
 from pymc_evidence._arrays import Array, Density
 from pymc_evidence._statistics import centre_and_scale
 from pymc_evidence.checks import limits
-from pymc_evidence.sampling.tempering import temper
+from pymc_evidence.sampling.tempering import shifting, temper
 from pymc_evidence.search.effort import LINE_POINTS, TEMPERING_MOVES, SearchEffort
 from pymc_evidence.search.home import Home
 
@@ -31,9 +31,19 @@ def choose_starts(
     # A redrawn part of a draw keeps what the rest has learnt, which matters in a large model.
     parts = _small_parts(home.free, effort.quarter, rng)
     redrawn = np.where(parts, rng.choice(prior, effort.quarter), home.base)
-    starts = np.concatenate([home.x[: effort.from_home], bumps[: effort.quarter], tempered, redrawn])
+    starts = np.concatenate(
+        [home.x[: effort.from_home], bumps[: effort.quarter], tempered, redrawn, _images(home, effort)]
+    )
     fresh = rng.choice(prior, max(effort.quarter, effort.climbs - len(starts)), replace=False)
     return np.concatenate([starts, fresh]), rugged
+
+
+def _images(home: Home, effort: SearchEffort) -> Array:
+    """Return the nearest mirror images of a draw. Where a symmetry is loose, a mode may lie near them."""
+    if (mirrors := home.free.mirrors) is None:
+        return home.x[:0]
+    which = np.arange(min(mirrors.count, effort.from_home))
+    return mirrors.apply(np.tile(home.base, (len(which), 1)), which)[0]
 
 
 def _scan(home: Home, prior: Array, lines: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -95,13 +105,15 @@ def _tempered_starts(
         dim=len(columns),
         value_fn=lambda x: density.value_fn(whole(x)),
         discrete=np.flatnonzero(np.isin(columns, density.discrete)),
+        mirrors=None,
     )
     # A sharp peak is likelier to be hit by many fresh points than by the moves of a few walkers.
     fresh = _independent_like(prior[:, columns], effort.screened, rng)
     fresh[:, part.discrete] = fresh[:, part.discrete].round()
     heights = np.concatenate([part.logp(fresh[rows]) for rows in density.blocks(len(fresh))])
     best, walkers = fresh[np.argsort(-heights)[: max(_MIN_SCREENED, each)]], min(len(prior), effort.tempered)
-    if walkers < _MIN_WALKERS or not (stages := temper(part, fresh[:walkers], TEMPERING_MOVES, rng).stages):
+    move = shifting(TEMPERING_MOVES, rng)
+    if walkers < _MIN_WALKERS or not (stages := temper(part, fresh[:walkers], move, rng).stages):
         return whole(best)
     late = np.unique(rng.choice(np.concatenate(stages[len(stages) // 2 :]), _COMPARED), axis=0)
     leaders = _leaders(late[np.argsort(-part.logp(late))], centre_and_scale(prior[:, columns])[1])

@@ -6,12 +6,13 @@ to peaks. Peaks that might hold mass get walkers of their own, which weigh them.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pymc_evidence._arrays import Array, Density, Sample
 from pymc_evidence.checks import limits
-from pymc_evidence.sampling.regions import Region
+from pymc_evidence.sampling.regions import Region, region_of
 from pymc_evidence.search.climbing import climb
 from pymc_evidence.search.effort import MAX_REGIONS, SearchEffort
 from pymc_evidence.search.home import Home
@@ -22,6 +23,7 @@ from pymc_evidence.search.weighing import fill_and_weigh, region_at
 
 _MAX_CURVED = 100  # above this many coordinates a peak is judged by its height, not by its curvature
 _MAX_LARGE_PEAKS = MAX_REGIONS // 4  # and only so many are, since each takes dozens of gradients
+_TRIED, _MAX_IMAGES = 5, 3  # draws at which each mirror is tried, and images that get walkers
 _LONG_CLIMB, _RESTARTS = 500, 4  # enough to follow a narrow curved ridge to its top
 
 
@@ -43,12 +45,17 @@ def search(
     prior: Array,
     work: float,
     rng: np.random.Generator,
+    given: Array | None = None,
 ) -> Finds:
-    """Find regions beyond the `known` mass, or all of them. `prior` has points spread over the prior."""
+    """Find regions beyond the `known` mass, or all of them.
+
+    `prior` has points spread over the prior, and `given` has further starts.
+    """
     before = density.budget.spent.evaluations
     home = Home.of(density, sample, prior, rng)
     effort = SearchEffort.share_out(work, density, home.sloped)
     starts, rugged = choose_starts(home, prior, effort, rng)
+    starts = starts if given is None else np.r_[starts, given]
 
     ends, heights = climb(home.sloped, starts, home.scale, effort.iterations)
     ends = density.folded(ends)
@@ -59,7 +66,7 @@ def search(
         top = heights[: effort.from_home].argmax()
         peaks = _peaks_of_large(home, known, ends[rows], heights[rows], (ends[top], heights[top]), rng)
 
-    regions = _new_regions(density, known, peaks, effort, rng) if peaks else []
+    regions = _new_regions(density, known, peaks, _images(density, home, known), effort, rng)
     if regions and known and known.is_blind:
         regions = _off_the_ridge(home, known, regions, effort)
     return Finds(tuple(regions), len(starts), len(rows), density.budget.spent.evaluations - before, rugged)
@@ -93,21 +100,42 @@ def _peaks_of_large(
     return by_height(home, ends[rows], heights[rows], log_volume, rng)
 
 
+def _images(density: Density, home: Home, known: KnownMass | None) -> list[Region]:
+    """Return the heaviest mirror images of the draws that the known mass lacks."""
+    if density.mirrors is None or known is None:
+        return []
+    mirrors, x = density.mirrors, home.x[:_TRIED]
+    images, log_jacobian = mirrors.apply(
+        np.tile(x, (mirrors.count, 1)), np.arange(mirrors.count).repeat(len(x))
+    )
+    logp = density.logp(images)
+    # The mean gain at the draws' images is the mass of those images, over that of the draws.
+    gains = np.where(known.lacks(images, logp), logp + log_jacobian, -np.inf).reshape(mirrors.count, -1)
+    masses, found = np.median(gains - density.logp(x), axis=1), []
+    for k in np.argsort(-masses)[: min(_MAX_IMAGES, (masses > limits.FAINT).sum())]:
+        points = Sample.evaluate(density, mirrors.apply(home.x, np.full(len(home.x), k))[0], 1)
+        found.append(region_of(density, points.take(np.flatnonzero(np.isfinite(points.logp)))))
+    return found
+
+
 def _new_regions(
     density: Density,
     known: KnownMass | None,
     peaks: list[Peak],
+    images: list[Region],
     effort: SearchEffort,
     rng: np.random.Generator,
 ) -> list[Region]:
-    """Give walkers to the peaks that might matter, and return the regions that prove to be new."""
+    """Give walkers to the images and the peaks that might matter, and return the regions that prove new."""
     masses = np.array([peak.log_mass for peak in peaks])
-    floor = limits.FAINT + (known.log_mass if known else masses.max())
-    wanted = (masses > floor) & (_are_unknown(density, known, peaks) if known else True)
+    floor = limits.FAINT + (known.log_mass if known else masses.max(initial=-np.inf))
+    wanted = (masses > floor) & (_are_unknown(density, known, peaks) if known and peaks else True)
     chosen = [peaks[k] for k in np.argsort(-masses) if wanted[k]][: effort.regions]
-    regions = [region_at(density, peak, rng) for peak in chosen]
-    regions = fill_and_weigh(density, regions, effort.weighing_work, rng)
-    return [r for r in regions if known is None or (r.at_most > floor and _is_unknown(known, r))]
+    regions = [*images, *(region_at(density, peak, rng) for peak in chosen)]
+    if known is None:
+        return fill_and_weigh(density, regions, effort.weighing_work, rng)
+    regions = fill_and_weigh(density, regions, effort.weighing_work, rng, partial(_is_unknown, known))
+    return [r for r in regions if (r.rising or r.at_most > floor) and _is_unknown(known, r)]
 
 
 def _are_unknown(density: Density, known: KnownMass, peaks: list[Peak]) -> Array:

@@ -3,10 +3,10 @@
 Walkers that do not mix between modes say nothing of their weights, and these do not have to.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from pymc_evidence.proposals.mixture import Mixture
 from pymc_evidence.sampling.regions import Region, region_of
 from pymc_evidence.sampling.sweeps import Sweeper, record
 from pymc_evidence.sampling.walkers import Walkers
-from pymc_evidence.search.effort import WEIGHING_ROUNDS, WEIGHING_SWEEPS, WeighingEffort
+from pymc_evidence.search.effort import MOST_WEIGHING_ROUNDS, WEIGHING_ROUNDS, WEIGHING_SWEEPS, WeighingEffort
 from pymc_evidence.search.peaks import Peak
 
 _FIRST_POINTS = 64  # around a peak
@@ -46,18 +46,29 @@ def region_at(density: Density, peak: Peak, rng: np.random.Generator) -> Region:
 
 
 def fill_and_weigh(
-    density: Density, regions: Sequence[Region], work: float, rng: np.random.Generator
+    density: Density,
+    regions: Sequence[Region],
+    work: float,
+    rng: np.random.Generator,
+    in_doubt: Callable[[Region], bool] = lambda region: True,
 ) -> list[Region]:
-    """Let walkers fill each region; merge those that meet, and drop those without mass. Heaviest first."""
-    regions = list(regions)
-    for done in range(WEIGHING_ROUNDS):
-        if regions:
-            effort = WeighingEffort.share_out(work, density, len(regions))
-            regions = weigh(density, merge(density, _walk(density, regions, effort, rng)), rng)
-        # At first a region may still be growing, or its walkers climbing.
-        margin = limits.NEGLIGIBLE * (WEIGHING_ROUNDS - done)
-        regions = [r for r in regions if r.at_most > regions[0].log_mass - margin or r is regions[0]]
-    return regions
+    """Let walkers fill each region; merge those that meet, and drop those shown to be small. Heaviest first.
+
+    A region whose weight is still rising gets further rounds, if anything about it is `in_doubt`.
+    """
+    moving = [replace(region, log_mass=-np.inf) for region in regions]
+    resting: list[Region] = []
+    for rounds in range(1, 1 + MOST_WEIGHING_ROUNDS):
+        if not moving:
+            break
+        effort = WeighingEffort.share_out(work, density, len(moving))
+        regions = weigh(
+            density, merge(density, [*resting, *_walk(density, moving, effort, rng)]), rng, moved=True
+        )
+        regions = [r for r in regions if r.rising or r.at_most > regions[0].log_mass - limits.NEGLIGIBLE]
+        goes_on = [rounds < WEIGHING_ROUNDS or (r.rising and in_doubt(r)) for r in regions]
+        moving, resting = list(compress(regions, goes_on)), list(compress(regions, np.logical_not(goes_on)))
+    return list(regions)
 
 
 def _walk(
@@ -70,10 +81,11 @@ def _walk(
     sweeper.sweep(labels)
     history = record(walkers, WEIGHING_SWEEPS, partial(sweeper.sweep, labels))
     found = []
-    for rows, step in zip(np.arange(len(history.x)).reshape(len(regions), -1), sweeper.steps, strict=True):
+    for k, rows in enumerate(np.arange(len(history.x)).reshape(len(regions), -1)):
         usable = rows[np.isfinite(history.logp[rows])]
         if len(usable) > WEIGHING_SWEEPS:
-            found.append(region_of(density, history.take(usable), step))
+            filled = region_of(density, history.take(usable), sweeper.steps[k])
+            found.append(replace(filled, log_mass=regions[k].log_mass))
     return found
 
 
@@ -91,7 +103,8 @@ def merge(density: Density, regions: Sequence[Region]) -> list[Region]:
 def _joined(density: Density, group: list[Region]) -> Region:
     if len(group) == 1:
         return group[0]
-    return region_of(density, Sample.join([region.points for region in group]), group[0].step)
+    joined = region_of(density, Sample.join([region.points for region in group]), group[0].step)
+    return replace(joined, log_mass=np.logaddexp.reduce([region.log_mass for region in group]))
 
 
 def _meet(first: Array, second: Array, columns: Array) -> bool:
@@ -110,8 +123,13 @@ def _meet(first: Array, second: Array, columns: Array) -> bool:
     return bool(abs(c.mean() - d.mean()) <= _APART * (c.std() + d.std()))
 
 
-def weigh(density: Density, regions: Sequence[Region], rng: np.random.Generator) -> list[Region]:
-    """Integrate each region's share of the density by a geometric bridge. Heaviest first."""
+def weigh(
+    density: Density, regions: Sequence[Region], rng: np.random.Generator, moved: bool = False
+) -> list[Region]:
+    """Integrate each region's share of the density by a geometric bridge. Heaviest first.
+
+    If their walkers have `moved` since they were last weighed, mark those that have gained as rising.
+    """
     if not regions:
         return []
     all_of = Mixture([region.proposal for region in regions], np.ones(len(regions)))
@@ -119,7 +137,11 @@ def weigh(density: Density, regions: Sequence[Region], rng: np.random.Generator)
     drawn = np.concatenate([region.proposal.sample(_BRIDGED, rng)[0] for region in regions])
     ratios = np.r_[own.logp, density.logp(drawn)] - all_of.logpdf(np.concatenate([own.x, drawn]))
     at_own, at_drawn = (ratios - np.log(len(regions))).reshape(2, len(regions), _BRIDGED)
-    return sorted(map(_weighed, regions, at_own, at_drawn), key=lambda region: -region.log_mass)
+    found = list(map(_weighed, regions, at_own, at_drawn))
+    if moved:
+        pairs = zip(found, regions, strict=True)
+        found = [replace(new, rising=new.log_mass > old.log_mass + limits.RISING) for new, old in pairs]
+    return sorted(found, key=lambda region: -region.log_mass)
 
 
 def _weighed(region: Region, at_own: Array, at_drawn: Array) -> Region:
@@ -131,12 +153,31 @@ def _weighed(region: Region, at_own: Array, at_drawn: Array) -> Region:
     return replace(region, log_mass=value, at_most=value + max(min(gap, limits.NEGLIGIBLE), gap / 2))
 
 
-def share_beyond(
+@dataclass(frozen=True)
+class Beyond:
+    """Regions that a sample lacks, with their mass over its own, and a high value of that."""
+
+    regions: tuple[Region, ...] = ()
+    share: float = 0.0
+    at_most: float = 0.0
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether the weight of any was still rising."""
+        return any(region.rising for region in self.regions)
+
+    @property
+    def matters(self) -> bool:
+        """Whether they may hold too much to leave unsampled."""
+        return self.unfinished or self.at_most > limits.UNSAMPLED
+
+
+def weigh_beyond(
     density: Density, sample: Sample, proposal: Proposal, regions: Sequence[Region], rng: np.random.Generator
-) -> tuple[float, float]:
-    """Return the mass of some regions over that of a sample with its proposal, and a high value of it."""
+) -> Beyond:
+    """Weigh some regions against a sample with its proposal."""
     if not regions:
-        return 0.0, 0.0
+        return Beyond()
     weighed = weigh(density, [replace(region_of(density, sample), proposal=proposal), *regions], rng)
     (base,) = (region.log_mass for region in weighed if region.points is sample)
     others = [region for region in weighed if region.points is not sample]
@@ -146,4 +187,4 @@ def share_beyond(
     owners = all_of.terms(sample.x[:: 1 + len(sample.x) // _COUNTED]).argmax(axis=0)
     seen = np.bincount(owners, minlength=len(weighed))[1:] / len(owners)
     share, at_most = masses[masses[:, 0] > limits.UNDERSEEN * seen].sum(axis=0)
-    return float(share), float(at_most)
+    return Beyond(tuple(regions), float(share), float(at_most))

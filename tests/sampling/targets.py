@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special, stats
 
-from pymc_evidence._arrays import Density
+from pymc_evidence._arrays import Density, Mirrors
 
 # The chance that a sound move fails one test of `departure`. There are about two hundred such tests.
 FALSE_ALARM = 1e-5
@@ -26,7 +26,22 @@ class Target:
 
 
 def _target(dim, both, draw, **options):
-    return Target(Density(dim=dim, value_fn=lambda x: both(x)[0], gradient_fn=both, **options), draw)
+    density = Density(dim=dim, value_fn=lambda x: both(x)[0], gradient_fn=both, **options)
+    return Target(replace(density, mirrors=_mirrors(density, draw)), draw)
+
+
+def _mirrors(density, draw):
+    """Turn one continuous coordinate over near its middle, and stretch one side, so that volumes change."""
+    centres, stretch = np.quantile(draw(100, np.random.default_rng(0)), 0.4, axis=0), 1.6
+
+    def apply(x, which):
+        at, images = (np.arange(len(x)), density.continuous[which]), x.copy()
+        offset = x[at] - centres[at[1]]
+        slope = np.where(offset > 0, stretch, 1 / stretch)
+        images[at] = centres[at[1]] - slope * offset
+        return images, np.log(slope)
+
+    return Mirrors(len(density.continuous), apply)
 
 
 def _normal(x, mean, covariance):
@@ -136,10 +151,41 @@ def mixed():
     return _target(4, both, draw, discrete=np.array([1, 3]))
 
 
+def spike_and_slab():
+    """Three collinear coefficients, each narrowed by its indicator, and a level that depends on one."""
+    gram, score = 12 * (0.8 + 0.2 * np.eye(3)), np.array([6.0, 5.5, 4.5])
+    every = np.indices((2, 2, 2)).reshape(3, -1).T
+    covariances = np.linalg.inv(gram + np.eye(3) / np.where(every, 1, 0.1)[:, None] ** 2)
+    means = covariances @ score
+    masses = (means @ score + np.linalg.slogdet(covariances)[1]) / 2 - np.log(np.where(every, 1, 0.1)).sum(
+        axis=1
+    )
+
+    def both(x):
+        z, b, slope = x[:, :3], x[:, 3:6], np.zeros(x.shape)
+        scale, excess = np.where(z > 0, 1, 0.1), x[:, 6] - b[:, 0]
+        value = (
+            (stats.norm.logpdf(b, 0, scale) + b * (score - b @ gram / 2)).sum(axis=1)
+            + excess
+            - np.exp(excess)
+        )
+        slope[:, 3:6], slope[:, 6] = score - b @ gram - b / scale**2, 1 - np.exp(excess)
+        slope[:, 3] -= slope[:, 6]
+        return np.where(np.isin(z, [0, 1]).all(axis=1), value - special.logsumexp(masses), -np.inf), slope
+
+    def draw(count, rng):
+        k = rng.choice(8, count, p=special.softmax(masses))
+        b = means[k] + (np.linalg.cholesky(covariances)[k] @ rng.normal(size=(count, 3, 1)))[..., 0]
+        return np.c_[every[k], b, b[:, 0] + np.log(rng.exponential(size=count))]
+
+    return _target(7, both, draw, discrete=np.arange(3))
+
+
 SMOOTH = {
     make.__name__: make() for make in (correlated, skewed, heavy_tailed, unequal_modes, wall, folded, mixed)
 }
 TARGETS = SMOOTH | {f"{name}_without_gradient": target.without_gradient() for name, target in SMOOTH.items()}
+TARGETS["spike_and_slab"] = spike_and_slab()
 
 
 def views(target, x, scale):

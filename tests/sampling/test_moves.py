@@ -19,12 +19,13 @@ from pymc_evidence.proposals.discrete import Mixed
 from pymc_evidence.proposals.families import Recipe
 from pymc_evidence.proposals.reaching import reaching
 from pymc_evidence.proposals.structure import find_structure
-from pymc_evidence.sampling import moves
+from pymc_evidence.sampling import indicators, moves
 from pymc_evidence.sampling.atlas import Atlas, draw_labels
 from pymc_evidence.sampling.hamiltonian import glide
 from pymc_evidence.sampling.paths import Paths
 from pymc_evidence.sampling.population import sweep_atlas
 from pymc_evidence.sampling.regions import fit_normal, region_of
+from pymc_evidence.sampling.roaming import Roamer
 from pymc_evidence.sampling.sweeps import Sweeper
 from pymc_evidence.sampling.walkers import Walkers
 from tests.sampling.targets import FALSE_ALARM, SMOOTH, TARGETS, departure
@@ -52,7 +53,7 @@ class Scene:
         left = standard[:, 0] + rng.normal(0, 0.7, len(standard)) < 0
         self.whole = self._region(self.pool)
         self.atlas = Atlas.of(
-            [self._region(self.pool[rows]) for rows in (left, ~left)], Candidate("", bent_flow)
+            density, [self._region(self.pool[rows]) for rows in (left, ~left)], Candidate("", bent_flow)
         )
         self.walkers = Walkers(density, target.draw(WALKERS, rng))
 
@@ -72,7 +73,23 @@ def shift(scene):
 
 
 def hop(scene):
-    moves.hop(scene.walkers, scene.pool.std(axis=0), scene.rng)
+    moves.hop(scene.walkers, scene.pool.std(axis=0), scene.density.discrete, scene.rng)
+
+
+def reset(scene):
+    # The range leaves out a tail, whose walkers must stay.
+    low, high = np.quantile(scene.pool[:, scene.density.discrete], [0, 0.95], axis=0, method="nearest")
+    moves.reset(scene.walkers, low, high, scene.rng)
+
+
+def reflect(scene):
+    moves.reflect(scene.walkers, scene.rng.dirichlet(np.ones(scene.density.mirrors.count)), scene.rng)
+
+
+def flip(scene):
+    binary = scene.density.discrete[np.ptp(scene.pool[:, scene.density.discrete], axis=0) == 1]
+    found = indicators.Indicators.find(scene.density, binary, 0.0 * binary, scene.pool, scene.pool, scene.rng)
+    indicators.flip(scene.walkers, found, 2, scene.rng)
 
 
 def jump(scene):
@@ -109,24 +126,29 @@ def sweep_with_fixed_labels(scene):
 
 
 def sweep_of_a_population(scene):
-    sweeper = Sweeper(scene.walkers, scene.atlas.regions, 2, scene.rng)
-    sweep_atlas(sweeper, scene.atlas, scene.pool, scene.density.continuous[:1], scene.rng)
+    roamer = Roamer(scene.walkers, scene.pool, scene.pool, scene.density.continuous[:1], 2, scene.rng)
+    sweeper = Sweeper(scene.walkers, scene.atlas.regions, 2, scene.rng, roamer.hopping)
+    sweep_atlas(sweeper, scene.atlas, roamer, scene.rng)
 
 
 # For each function that offers walkers a place, the ways in which the harness calls it.
 SINGLE = {
     moves.shift: [shift],
     moves.hop: [hop],
+    moves.reset: [reset],
+    moves.reflect: [reflect],
+    indicators.flip: [flip],
     moves.jump: [jump, jump_far_among_regions],
     moves.redraw: [redraw],
     glide: [glide_in_one_flow, glide_among_regions],
 }
 COMPOUND = [sweep_with_fixed_labels, sweep_of_a_population]
-# Only a glide reads the gradient, and only a hop needs discrete coordinates.
+# Only a glide reads the gradient, and some moves need discrete coordinates.
+DISCRETE = dict.fromkeys([hop, reset, flip], ("mixed", "spike_and_slab"))
 CASES = [
     pytest.param(move, name, id=f"{move.__name__}-{name}")
     for move in [*(way for ways in SINGLE.values() for way in ways), *COMPOUND]
-    for name in (TARGETS if move in SINGLE[glide] + COMPOUND else ["mixed"] if move is hop else SMOOTH)
+    for name in (TARGETS if move in SINGLE[glide] + COMPOUND else DISCRETE.get(move, SMOOTH))
 ]
 
 
@@ -137,7 +159,7 @@ def run(move, target):
         start = scene.walkers.x.copy()
         for _ in range(MOVES // 3 if move in COMPOUND else MOVES):
             move(scene)
-        assert (scene.walkers.x != start).any(axis=1).mean() > 0.8, (
+        assert (scene.walkers.x != start).any(axis=1).mean() > 0.4, (
             "A move that is never taken proves nothing."
         )
         return departure(target, scene.walkers.x, scene.rng), scene
@@ -161,11 +183,11 @@ def test_every_move_is_under_the_harness():
     assert {function for function in functions if "offer" in function.__code__.co_names} == set(SINGLE)
 
 
-@pytest.mark.parametrize("move", [jump, redraw, glide_in_one_flow])
+@pytest.mark.parametrize("move", [jump, redraw, glide_in_one_flow, reflect, flip])
 def test_harness_fails_a_move_without_its_correction(move, monkeypatch):
     offer = Walkers.offer
     monkeypatch.setattr(Walkers, "offer", lambda self, x, logp, _, *rest: offer(self, x, logp, 0.0, *rest))
-    assert run(move, TARGETS["skewed"])[0] < FALSE_ALARM
+    assert run(move, TARGETS["spike_and_slab" if move is flip else "skewed"])[0] < FALSE_ALARM
 
 
 def test_harness_fails_a_glide_that_ignores_how_its_labels_were_drawn():

@@ -91,6 +91,7 @@ def describe(runs):
         "rmse": np.sqrt((kept["error"] ** 2).mean()),
         "largest_mcse": kept["mcse"].max(),
         "coverage": (scores <= 1.96).mean(),
+        "rms_score": np.sqrt((scores**2).mean()),
         "worst": scores.max(),
         "seconds": runs["seconds"].median(),
         "longest": runs["seconds"].max(),

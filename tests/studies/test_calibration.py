@@ -10,6 +10,7 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("name", ORDINARY | HYPOTHESES)
 def test_intervals_cover_the_truth(name):
     found = describe(replicate(name, 100))
+    print(name, found)
     assert found["reliable"] >= 90
     assert 0.9 <= found["coverage"] <= 0.99
     assert found["worst"] <= 5
@@ -21,5 +22,6 @@ def test_intervals_cover_the_truth(name):
 )
 def test_hard_problems_are_answered_and_never_confidently_wrong(name, method):
     found = describe(replicate(name, 20, method))
+    print(name, method, found)
     assert found["reliable"] >= 19
     assert found["worst"] <= 5
