@@ -15,6 +15,7 @@ FALSE_ALARM = 1e-7  # the chance that true draws fail the test of their gradient
 AMPLE_ESS = 400.0  # what Vehtari and others (2021) ask of four chains
 SUSPECT_KURTOSIS = 3.8  # a normal's 3, and ten standard errors of it in 4,000 draws
 EXACT_PROPOSAL = 0.005  # a variance of the log ratio so small that the draws hardly matter
+VOUCHING_PROPOSAL = 1.0  # below it half of all jumps are taken, so that no walker can be stuck
 POOR_PROPOSAL = 4.0  # one so large that moves in its space are slow, and the error covers a neck
 STEEP = 1e-6  # the chance of a slope under a flow's normal, below which the flow does not follow the density
 FUNNEL = 0.2  # the standard deviation of a log scale, below which it gives a sampler no trouble

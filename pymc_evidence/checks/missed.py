@@ -127,7 +127,8 @@ def report_lack(
     ]
     if lack.stuck:
         names = name_chains([history.chain_names[chain] for chain in lack.stuck])
-        parts.append(f"Stuck away from the main mass: {names}.")
+        every = len(lack.stuck) == len(history.chain_names) > 1
+        parts.append(f"Stuck away from the main mass: {'every chain' if every else names}.")
     parts += [str(fault).partition(". ")[0].partition(", so ")[0] + "." for fault in faults]
     parts.append(
         "The evidence rests on draws of our own instead, which are in `result.draws`. Summaries of your "

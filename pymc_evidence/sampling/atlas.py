@@ -106,22 +106,21 @@ class Atlas:
         """Put one region in place of all that it covers, if they were only pieces of a bent mode."""
         if len(self.regions) == 1:
             return None
-        whole, pieces = (
-            choose(density, history, family, rng) for family in ("auto", [self.candidate(density)])
-        )
+        whole = choose(density, history, "auto", rng)
+        pieces = choose(density, history, [self.candidate(density)], rng)
         if whole.best is None or whole.misfit > pieces.misfit or isinstance(whole.best[1], Mixture):
             return None
         fit, proposal = whole.best
-        usual = np.quantile(history.logp - proposal.logpdf(history.x), _USUAL) + limits.UNUSUAL_RATIO
-        kept = [
-            k
-            for k, r in enumerate(self.regions)
-            if np.median(r.points.logp - proposal.logpdf(r.points.x)) > usual
-        ]
-        region = _refitted(density, self.regions[self.mixture.weights.argmax()], history, fit)
-        regions, weights = (region, *(self.regions[k] for k in kept)), np.r_[1, self.mixture.weights[kept]]
+
+        def log_ratios(points: Sample) -> Array:
+            return points.logp - proposal.logpdf(points.x)
+
+        usual = np.quantile(log_ratios(history), _USUAL) + limits.UNUSUAL_RATIO
+        kept = [k for k, region in enumerate(self.regions) if np.median(log_ratios(region.points)) > usual]
+        united = _refitted(density, self.regions[self.mixture.weights.argmax()], history, fit)
+        regions, fits = (united, *(self.regions[k] for k in kept)), (fit, *(self.fits[k] for k in kept))
         return Atlas(
-            regions, (fit, *(self.fits[k] for k in kept)), Mixture([r.proposal for r in regions], weights)
+            regions, fits, Mixture([r.proposal for r in regions], np.r_[1, self.mixture.weights[kept]])
         )
 
     def _owners(self, x: Array) -> Array:

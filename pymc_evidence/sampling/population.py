@@ -78,9 +78,8 @@ def populate(
         before, leaps = walkers.x.copy(), effort.leaps(density, atlas.regions)
         roamer = Roamer(walkers, pool, prior, redrawn, leaps, rng)
         sweeper = Sweeper(walkers, atlas.regions, leaps, rng, roamer.hopping)
-        history = replace(
-            record(walkers, SWEEPS, partial(sweep_atlas, sweeper, atlas, roamer, rng)), chains=CHAINS
-        )
+        sweep = partial(sweep_atlas, sweeper, atlas, roamer, rng)
+        history = replace(record(walkers, SWEEPS, sweep), chains=CHAINS)
         bridges.append(_bridge(density, history, atlas.proposal, rng))
         atlas, pool, spent = atlas.with_steps(sweeper.steps), history.x, density.budget.spent.work - started
         report("Making our own draws", min(1.0, spent / effort.usual))

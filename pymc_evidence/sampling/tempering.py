@@ -118,11 +118,8 @@ class Guess:
 
     def __init__(self, points: Array, discrete: Array) -> None:
         self._centre, self._scale = centre_and_scale(points)
-        self._discrete, self._low, self._high = (
-            discrete,
-            points[:, discrete].min(0),
-            points[:, discrete].max(0),
-        )
+        self._discrete, values = discrete, points[:, discrete]
+        self._low, self._high = values.min(axis=0), values.max(axis=0)
         self.density = Density(
             dim=points.shape[1],
             value_fn=lambda x: self._both(x)[0],

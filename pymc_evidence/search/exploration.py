@@ -15,7 +15,7 @@ from pymc_evidence._findings import Findings
 from pymc_evidence.bridging.samples import TwoSamples
 from pymc_evidence.checks import limits
 from pymc_evidence.checks.missed import check_unsampled
-from pymc_evidence.checks.population import Difference, agree, check_halves, check_population
+from pymc_evidence.checks.population import Difference, agree, check_halves, check_population, is_settled
 from pymc_evidence.proposals.crossfit import CrossFit
 from pymc_evidence.sampling.atlas import Atlas
 from pymc_evidence.sampling.effort import ALONE, POOLED, SOUND, PopulationEffort, TemperingEffort
@@ -47,8 +47,8 @@ def explore(
 ) -> Exploration:
     """Sample from some `rough` draws, and from regions that were `found` beyond them.
 
-    A `patient` exploration, like one with a target, may go on for longer. If a `brief` one finds a single
-    region, it is content with one run, and with a plain proposal that meets the target.
+    A `patient` exploration, like one with a target, may go on for longer. A `brief` one is content with
+    one run if it finds a single region, whose proposal is so close that its draws are the second route.
     """
     density, budget, work = runner.density, runner.density.budget, runner.fit_work
     most = Work.RESCUE * work * (_PATIENCE if patient or budget.target_mcse else 1)
@@ -60,7 +60,8 @@ def explore(
     atlas = runner.survey(rough if tempering else half, found)
     if brief and len(atlas.regions) == 1:
         ours = runner.sample(atlas, replace(whole, enough=_BRIEF_ERROR * budget.target(density.dim)))
-        return _conclude(ours, ours.propose(density, runner.rng, closest=False), Findings())
+        if is_settled(ours.progress) and np.var(ours.bridge.at_draws) < limits.VOUCHING_PROPOSAL:
+            return _conclude(ours, ours.propose(density, runner.rng, closest=False), Findings())
     first = runner.sample(atlas, effort)
     second = runner.from_the_prior(tempering, effort) if tempering else None
     route = Findings(diagnostics={"second_run": "prior" if second else "other chains"})
