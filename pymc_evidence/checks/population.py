@@ -59,4 +59,8 @@ def check_population(progress: Progress) -> Findings:
 def check_halves(gap: float, error: float) -> Findings:
     """Allow for as much of the gap between the two runs' integrals as their errors do not explain."""
     excess = float(np.sqrt(max(0.0, gap**2 - error**2))) / 2
-    return Findings(allowances=(Allowance(excess, MORE_DRAWS),), diagnostics={"runs_gap": abs(gap)})
+    found = Findings(allowances=(Allowance(excess, MORE_DRAWS),), diagnostics={"runs_gap": abs(gap)})
+    if abs(gap) <= max(limits.MAX_BRIDGE_GAP * error, limits.MAX_UNSAMPLED):
+        return found
+    text = f"Two independent runs of our own gave log evidences that are {abs(gap):.2g} apart. {_REMEDY}"
+    return found + Findings(warnings=(ConvergenceWarning(text),))

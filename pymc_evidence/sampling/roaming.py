@@ -8,7 +8,7 @@ from pymc_evidence.sampling.moves import redraw, reflect, reset
 from pymc_evidence.sampling.walkers import Walkers
 
 # The most of each kind in a sweep, which keeps their cost near that of a glide.
-_MAX_REDRAWS, _RESETS_PER_LEAP, _FLIPS_PER_LEAP = 16, 4, 3
+_MAX_REDRAWS, _RESETS_PER_LEAP, _FLIPS_PER_LEAP = 8, 4, 3
 _TRIALS = 8  # of each mirror
 _LEAST_TAKEN = 1e-6  # a mirror that is taken less often than this is not worth a move
 

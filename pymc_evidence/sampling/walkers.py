@@ -11,7 +11,7 @@ class Walkers:
     def __init__(self, density: Density, x: Array) -> None:
         self.density, self.x = density, x.copy()
         self.logp = density.logp(x)
-        self._gradient: Array | None = None
+        self._gradient, self._stale = np.zeros(x.shape), np.ones(len(x), bool)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -19,8 +19,12 @@ class Walkers:
     @property
     def gradient(self) -> Array | None:
         """The gradient at the walkers, if the density has one."""
-        if self._gradient is None and self.density.gradient_fn is not None:
-            self._gradient = self.density.unbounded.logp_and_gradient(self.x)[1]
+        if self.density.gradient_fn is None:
+            return None
+        if self._stale.any():
+            self._gradient = self._gradient.copy()
+            self._gradient[self._stale] = self.density.unbounded.logp_and_gradient(self.x[self._stale])[1]
+            self._stale[:] = False
         return self._gradient
 
     def offer(
@@ -37,8 +41,7 @@ class Walkers:
         """
         accept = np.log(rng.random(len(x))) < logp - self.logp + correction
         self.x[accept], self.logp[accept] = x[accept], logp[accept]
-        if gradient is None or self._gradient is None:
-            self._gradient = None
-        else:
+        self._stale[accept] = gradient is None
+        if gradient is not None:
             self._gradient = np.where(accept[:, None], gradient, self._gradient)
         return accept

@@ -67,10 +67,8 @@ def explore(
     route = Findings(diagnostics={"second_run": "prior" if second else "other chains"})
     second = second or runner.sample(runner.survey(other_half), effort)
 
-    ours, findings = _bring_together(runner, first, second, effort, end)
-    fit = ours.propose(density, runner.rng)
-    bridge = TwoSamples(density, ours.sample, fit, runner.rng).extend(len(ours.sample.x))
-    return _conclude(ours, fit, route + findings + check_halves(*bridge.halves))
+    found_together = _bring_together(runner, first, second, effort, end)
+    return replace(found_together, findings=route + found_together.findings)
 
 
 def _halves(rough: Sample) -> list[Sample]:
@@ -84,27 +82,29 @@ def _halves(rough: Sample) -> list[Sample]:
 
 def _bring_together(
     runner: Runner, first: Population, second: Population, effort: PopulationEffort, end: float
-) -> tuple[Population, Findings]:
+) -> Exploration:
     """Pool two runs, and go on until they agree and a search finds nothing, or the work reaches its `end`."""
     density, both = runner.density, Sample.join([first.sample, second.sample])
-    atlas, x = (
-        first.atlas.joined(second.atlas, 0.5).refitted(density, both, runner.rng),
-        np.r_[first.x, second.x],
-    )
-    gap, error = (
-        first.bridge.value - second.bridge.value,
-        float(np.hypot(first.bridge.mcse, second.bridge.mcse)),
-    )
+    atlas = first.atlas.joined(second.atlas, 0.5).refitted(density, both, runner.rng)
+    x, error = np.r_[first.x, second.x], float(np.hypot(first.bridge.mcse, second.bridge.mcse))
+    gap = first.bridge.value - second.bridge.value
     agreed = agree(Difference(gap, error, halves_apart(density, both, atlas.mixture)))
     for cycle in range(_MAX_CYCLES):
         schedule = SOUND if agreed and not cycle else POOLED
         ours = runner.sample(atlas, effort.pooled(schedule, end - density.budget.spent.work), x)
-        beyond = runner.search_beyond(ours)
-        if not beyond.matters or density.budget.spent.work > end:
+        beyond, last = runner.search_beyond(ours), density.budget.spent.work > end or cycle == _MAX_CYCLES - 1
+        if beyond.matters and not last:
+            atlas, x = _admit(runner, ours, beyond)
+            continue
+        # The proposal of the estimate is closer than those of the rounds, and shows a gap that they hid.
+        fit = ours.propose(density, runner.rng)
+        gap, error = TwoSamples(density, ours.sample, fit, runner.rng).extend(len(ours.sample.x)).halves
+        if last or abs(gap) <= limits.MAX_BRIDGE_GAP * error:
             break
-        atlas, x = _admit(runner, ours, beyond)
+        atlas, x = ours.atlas, ours.x
     unsampled = check_unsampled(beyond.share, beyond.unfinished, _TOO_MANY, limits.MAX_UNSAMPLED)
-    return ours, unsampled + Findings(diagnostics={"runs_agreed_apart": agreed})
+    findings = Findings(diagnostics={"runs_agreed_apart": agreed}) + unsampled + check_halves(gap, error)
+    return _conclude(ours, fit, findings)
 
 
 def _admit(runner: Runner, ours: Population, beyond: Beyond) -> tuple[Atlas, Array]:
