@@ -133,12 +133,13 @@ class Sorting:
 def _align(symmetry: Symmetry, values: Values) -> Fold | None:
     """Find a reference that relabels the points alike; None if the images blur into one mode."""
     features, signed = symmetry.features(values)
-    overall = np.sqrt(features.var(axis=(0, 1)) + signed * features.mean(axis=(0, 1)) ** 2) + 1e-300
+    cell = symmetry.whole / 12  # the variance that a whole number stands for, however constant it is
+    overall = np.sqrt(cell + features.var(axis=(0, 1)) + signed * features.mean(axis=(0, 1)) ** 2) + 1e-100
     found = Fold(symmetry, features[len(features) // 2], overall)
     for _ in range(4):
         aligned = symmetry.features(found(values))[0]
         found = Fold(
-            symmetry, aligned.mean(axis=0), np.sqrt(aligned.var(axis=0).mean(axis=0)) + 1e-9 * overall
+            symmetry, aligned.mean(axis=0), np.sqrt(cell + aligned.var(axis=0).mean(axis=0)) + 1e-9 * overall
         )
     # Compare the entropy of one normal over all images with that of one normal for each.
     return (

@@ -77,3 +77,12 @@ def test_exchangeable_change_points_from_draws_in_one_order():
     assert_right(result, special.logsumexp(logp) - 2 * np.log(18))
     assert "relabelling 2 components of ['tau']" in result.notes[0]
     assert result.draws is None
+
+
+def test_exchangeable_states_that_never_vary():
+    y = np.array([2, 2, 0, 0, 1, 1])
+    with pm.Model() as model:
+        pm.Binomial("y", 4, 0.3 * pm.Bernoulli("present", 0.6, shape=6), observed=y)
+    there, absent = 0.6 * stats.binom.pmf(y, 4, 0.3), 0.4 * (y == 0)
+    draws = np.random.default_rng(0).binomial(1, there / (there + absent), (4000, 6))
+    assert_right(evidence(model, as_fit(present=draws)), np.log(there + absent).sum())
