@@ -204,7 +204,7 @@ def check_gradients(density: Density, sample: Sample, labels: Labels, vouched: b
         if scores[column] > limit and _is_smooth(density, sample, column):
             text = (
                 f"The draws of {labels()[column]!r} do not follow this model's posterior: the gradient of "
-                f"the log density at them is {scores[column]:.0f} standard errors from what true draws give."
+                f"the log density at them is {scores[column]:.3g} standard errors from what true draws give."
             )
             cause = (
                 "They may come from another prior or other data, from the prior, or from a variational fit."

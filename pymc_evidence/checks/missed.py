@@ -15,6 +15,7 @@ from pymc_evidence.checks.draws import name_chains
 
 UNSAMPLED_REMEDY = "Most of it allows for modes that were found but not sampled."
 LACK = "Your draws lack"
+_LEAST_SAID = 0.0005  # a share that would be printed as none
 _REMEDY = "Most of it allows for mass that the chains missed: reparameterise."
 
 
@@ -50,6 +51,17 @@ def check_unsampled(share: float, unfinished: bool, remedy: str, limit: float = 
     )
     allowance = Allowance(float(np.log1p(share)), UNSAMPLED_REMEDY)
     return Findings(warnings=(warning,) if unfinished or share > limit else (), allowances=(allowance,))
+
+
+def check_scattered(share: float) -> Findings:
+    """Allow for mass that lies in more modes than a search can weigh."""
+    warning = ConvergenceWarning(
+        f"Many parameters each have another mode, which the draws seldom or never visit. Together those add "
+        f"about {share:.2g} to the log evidence, which the estimate leaves out. Integrate these parameters "
+        "out, or give them priors that keep one mode."
+    )
+    warnings = (warning,) if share > limits.MAX_UNSAMPLED else ()
+    return Findings(warnings=warnings, allowances=(Allowance(share, UNSAMPLED_REMEDY),))
 
 
 def check_reach(starts: int, undrawable: Sequence[str]) -> Findings:
@@ -118,12 +130,13 @@ def report_lack(
 ) -> Findings:
     """Tell the user what their draws lack. `elsewhere` says that a search found it, away from them."""
     found = Findings(diagnostics={"missed_mass": lack.share})
-    text = f"{LACK} {lack.share:.1%} or more of the posterior mass, most of it where {place}."
+    amount = f"{lack.share:.1%} or more" if lack.share < 1 - _LEAST_SAID else "nearly all"
+    text = f"{LACK} {amount} of the posterior mass, most of it where {place}."
     if not (faults or elsewhere):
         note = f"{text} The evidence includes it, but summaries of the draws do not."
         return found + Findings(notes=(note,) if lack.share > limits.NOTED_MISSED else ())
     parts = [
-        text if lack.share >= 0.0005 else f"{LACK} no share of the posterior mass that we could measure."
+        text if lack.share >= _LEAST_SAID else "Your draws fell short, though they reach the whole posterior."
     ]
     if lack.stuck:
         names = name_chains([history.chain_names[chain] for chain in lack.stuck])

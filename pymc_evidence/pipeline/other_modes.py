@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pymc_evidence._arrays import Array
 from pymc_evidence._budget import Work
 from pymc_evidence._findings import Findings
-from pymc_evidence.checks.missed import check_reach
+from pymc_evidence.checks.missed import check_reach, check_scattered
 from pymc_evidence.coordinates.posterior import Posterior
 from pymc_evidence.pipeline.problem import Problem
 from pymc_evidence.proposals.crossfit import CrossFit
@@ -23,14 +23,15 @@ def search_starts(problem: Problem, posterior: Posterior) -> Array:
 
 
 def report_searches(problem: Problem, searches: Sequence[Finds]) -> Findings:
-    """Report how far some searches looked."""
+    """Report how far some searches looked, and what the last found too scattered to weigh."""
     counts = {
         "search_starts": sum(finds.starts for finds in searches),
         "search_peaks": max(finds.peaks for finds in searches),
         "search_evaluations": sum(finds.evaluations for finds in searches),
     }
     undrawable = problem.prior.undrawable(problem.space.variables)
-    return Findings(diagnostics=counts) + check_reach(counts["search_starts"], undrawable)
+    reach = check_reach(counts["search_starts"], undrawable)
+    return Findings(diagnostics=counts) + reach + check_scattered(searches[-1].scattered)
 
 
 def find_other_modes(

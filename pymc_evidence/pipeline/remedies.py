@@ -125,7 +125,7 @@ def rescue(problem: Problem, draws: Draws, found: tuple[Region, ...] = ()) -> Dr
     if findings.warnings:
         return _adopt(posterior, ours, Findings(warnings=faults) + findings)
     lack = _lack(posterior.sample, ours.population)
-    elsewhere = bool(found) and lack.share > lack.in_tails
+    elsewhere = bool(found) and lack.share > min(lack.in_tails, limits.NOTED_MISSED)
     return _adopt(posterior, ours, findings + _report(posterior, lack, faults, elsewhere))
 
 

@@ -1,4 +1,4 @@
-"""Where a search starts: lines that show where a density is rugged, and tempering along them."""
+"""Where a search starts: bumps on lines, tempering along the rugged ones, mirror images and the prior."""
 
 from dataclasses import replace
 
@@ -7,10 +7,10 @@ from scipy.spatial import distance
 
 from pymc_evidence._arrays import Array, Density
 from pymc_evidence._statistics import centre_and_scale
-from pymc_evidence.checks import limits
 from pymc_evidence.sampling.tempering import shifting, temper
-from pymc_evidence.search.effort import LINE_POINTS, TEMPERING_MOVES, SearchEffort
+from pymc_evidence.search.effort import TEMPERING_MOVES, SearchEffort
 from pymc_evidence.search.home import Home
+from pymc_evidence.search.lines import scan
 
 _MAX_TEMPERED = 10  # coordinates. Among more, a few hundred walkers no longer find a narrow peak.
 _PARTNERS = 4  # of those, that are not rugged themselves
@@ -19,14 +19,13 @@ _MIN_WALKERS = 32  # fewer lose all their variety in a few stages
 _KINDS = 3  # of starts from tempering, in equal shares: the best screened, the best of each mode, and any
 _MIN_SCREENED = 3
 _COMPARED = 800  # walkers, since all their distances are taken
-_WALL_DEPTH = 1e6  # stands for a dip to no density at all
 
 
 def choose_starts(
     home: Home, prior: Array, effort: SearchEffort, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return the starts of the climbs, draws first; and the coordinates along which the density is rugged."""
-    rugged, bumps = _scan(home, prior, effort.lines, rng)
+    rugged, bumps = scan(home, prior, effort.lines, rng)
     tempered = _tempered_starts(home, _with_partners(home, rugged, prior), prior, effort, rng)
     # A redrawn part of a draw keeps what the rest has learnt, which matters in a large model.
     parts = _small_parts(home.free, effort.quarter, rng)
@@ -44,35 +43,6 @@ def _images(home: Home, effort: SearchEffort) -> Array:
         return home.x[:0]
     which = np.arange(min(mirrors.count, effort.from_home))
     return mirrors.apply(np.tile(home.base, (len(which), 1)), which)[0]
-
-
-def _scan(home: Home, prior: Array, lines: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return the coordinates along which the density has other peaks, and points at those, best first."""
-    density, base = home.free, home.base
-    others = rng.permutation(np.setdiff1d(np.arange(density.dim), density.hyper))
-    columns = np.r_[rng.permutation(density.hyper), others][:lines].astype(int)
-    shares = (np.arange(LINE_POINTS - 1) + rng.random()) / (LINE_POINTS - 1)
-    quantiles = np.quantile(prior[:, columns], shares, axis=0, method="nearest")
-    values = np.sort(np.vstack([quantiles, base[columns]]).T)
-    x = np.tile(base, (len(columns), LINE_POINTS, 1))
-    x[np.arange(len(columns)), :, columns] = values
-    logp = density.logp(x.reshape(-1, density.dim)).reshape(len(columns), -1)
-    depth = _deepest_dip(logp)
-    rugged = depth > limits.DIP
-    bump = _is_local_top(logp) & rugged[:, None] & (values != base[columns, None])
-    return columns[np.argsort(-depth)[: rugged.sum()]], x[bump][np.argsort(-logp[bump])]
-
-
-def _deepest_dip(lines: Array) -> Array:
-    """Return how far each line falls at most below higher points on both sides."""
-    left = np.maximum.accumulate(lines, axis=1)
-    right = np.maximum.accumulate(lines[:, ::-1], axis=1)[:, ::-1]
-    return np.nan_to_num(np.minimum(left, right) - lines, posinf=_WALL_DEPTH).max(axis=1)
-
-
-def _is_local_top(lines: Array) -> Array:
-    padded = np.pad(lines, ((0, 0), (1, 1)), constant_values=-np.inf)
-    return (lines > padded[:, :-2]) & (lines >= padded[:, 2:])
 
 
 def _with_partners(home: Home, rugged: Array, prior: Array) -> Array:

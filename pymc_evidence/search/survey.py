@@ -17,6 +17,7 @@ from pymc_evidence.search.climbing import climb
 from pymc_evidence.search.effort import MAX_REGIONS, SearchEffort
 from pymc_evidence.search.home import Home
 from pymc_evidence.search.known import KnownMass
+from pymc_evidence.search.lines import scattered_mass
 from pymc_evidence.search.peaks import Peak, beyond_a_dip, by_curvature, by_height, distances, distinct
 from pymc_evidence.search.starts import choose_starts
 from pymc_evidence.search.weighing import fill_and_weigh, region_at
@@ -24,6 +25,7 @@ from pymc_evidence.search.weighing import fill_and_weigh, region_at
 _MAX_CURVED = 100  # above this many coordinates a peak is judged by its height, not by its curvature
 _MAX_LARGE_PEAKS = MAX_REGIONS // 4  # and only so many are, since each takes dozens of gradients
 _TRIED, _MAX_IMAGES = 5, 3  # draws at which each mirror is tried, and images that get walkers
+_MANY_RUGGED = 8  # coordinates with two modes each, which make far more than `MAX_REGIONS` between them
 _LONG_CLIMB, _RESTARTS = 500, 4  # enough to follow a narrow curved ridge to its top
 
 
@@ -36,6 +38,7 @@ class Finds:
     peaks: int
     evaluations: int
     rugged: Array  # coordinates along which the density has several peaks
+    scattered: float = 0.0  # the share of the mass that is lacking at those, if they are too many to weigh
 
 
 def search(
@@ -69,7 +72,12 @@ def search(
     regions = _new_regions(density, known, peaks, _images(density, home, known), effort, rng)
     if regions and known and known.is_blind:
         regions = _off_the_ridge(home, known, regions, effort)
-    return Finds(tuple(regions), len(starts), len(rows), density.budget.spent.evaluations - before, rugged)
+    # A line through one draw says little of a fold's other side, or of the few coordinates of a small model.
+    entries = np.setdiff1d(rugged, np.r_[density.hyper, density.discrete]).astype(int)
+    many = known is not None and density.fold is None and len(entries) >= _MANY_RUGGED
+    scattered = scattered_mass(home, entries, prior, sample.x) if many else 0.0
+    evaluations = density.budget.spent.evaluations - before
+    return Finds(tuple(regions), len(starts), len(rows), evaluations, rugged, scattered)
 
 
 def _peaks_of_small(
