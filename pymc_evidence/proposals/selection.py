@@ -20,6 +20,7 @@ from pymc_evidence.proposals.structure import Structure, find_structure
 _PILOT_SHARE = 0.1
 _MAX_PILOT = 600
 _MAX_TRAINING = 6000
+_WILD = 25.0  # a misfit beyond which it matters more how well a proposal reaches the draws
 
 
 class Selection:
@@ -35,7 +36,7 @@ class Selection:
         self.continuous = density.continuous
         self.dim = len(self.continuous)
         self.best: tuple[Candidate, Proposal] | None = None
-        self.misfit = np.inf
+        self.misfit = self._shortfall = np.inf
 
     def training(self, fold: int, hungry: bool = False) -> Training:
         """Return the draws that fit the proposal for a fold."""
@@ -84,8 +85,11 @@ class Selection:
         count = max(200, len(self.pilot))
         drawn = [ratios for _, ratios in draw_log_ratios(proposal, self.density, count, self.rng)]
         misfit = _misfit(at_draws, np.concatenate(drawn)) * (1.5 if candidate.hungry else 1)
-        if self.best is None or misfit < self.misfit:
-            self.best, self.misfit = (candidate, proposal), misfit
+        shortfall = float(np.median(at_draws))
+        # Labels that are drawn apart from what they label give wild ratios, whose variance says nothing.
+        wild = len(self.density.discrete) and min(misfit, self.misfit) > _WILD
+        if self.best is None or (shortfall < self._shortfall if wild else misfit < self.misfit):
+            self.best, self.misfit, self._shortfall = (candidate, proposal), misfit, shortfall
 
 
 def _misfit(at_draws: Array, at_proposals: Array) -> float:

@@ -108,7 +108,11 @@ class Atlas:
             return None
         whole = choose(density, history, "auto", rng)
         pieces = choose(density, history, [self.candidate(density)], rng)
-        if whole.best is None or whole.misfit > pieces.misfit or isinstance(whole.best[1], Mixture):
+        if (
+            whole.best is None
+            or whole.misfit > min(pieces.misfit, limits.POOR_PROPOSAL)
+            or isinstance(whole.best[1], Mixture)
+        ):
             return None
         fit, proposal = whole.best
 

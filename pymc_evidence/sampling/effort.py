@@ -41,8 +41,8 @@ ALONE = Schedule(least=4, most=12, rechoose=(1, 4))
 APART = Schedule(least=2, most=4, rechoose=(1,), trusted=4)
 # Walkers that are right already, and have a proposal.
 SOUND = Schedule(least=4, most=12, rechoose=(3,), trusted=1)
-# Two runs that disagreed may need long to meet.
-POOLED = Schedule(least=4, most=40, rechoose=(1, 6))
+# Two runs that disagreed. If they have not met by the end, a fresh search may show why.
+POOLED = Schedule(least=4, most=8, rechoose=(1,))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,7 +25,7 @@ from pymc_evidence.sampling.regions import Region
 from pymc_evidence.search.runs import Runner
 from pymc_evidence.search.weighing import Beyond
 
-_MAX_CYCLES = 4  # of sampling and searching afresh
+_MAX_CYCLES = 5  # of sampling and searching afresh
 _PATIENCE = 3  # times the most work
 _BRIEF_ERROR = 2  # in targets: a round's bridge has far fewer proposal draws than the final one
 _TOO_MANY = (
@@ -99,7 +99,7 @@ def _bring_together(
         # The proposal of the estimate is closer than those of the rounds, and shows a gap that they hid.
         fit = ours.propose(density, runner.rng)
         gap, error = TwoSamples(density, ours.sample, fit, runner.rng).extend(len(ours.sample.x)).halves
-        if last or abs(gap) <= limits.MAX_BRIDGE_GAP * error:
+        if last or (is_settled(ours.progress) and abs(gap) <= limits.MAX_BRIDGE_GAP * error):
             break
         atlas, x = ours.atlas, ours.x
     unsampled = check_unsampled(beyond.share, beyond.unfinished, _TOO_MANY, limits.MAX_UNSAMPLED)
