@@ -108,9 +108,10 @@ class PopulationEffort:
         """Return the most leaps that a sweep can afford."""
         return int(np.clip(self.sweep_work / self.leap_work(density, regions), *_LEAPS))
 
-    def is_spent(self, work: float, rounds: int) -> bool:
-        """Tell whether a run has to end after this much work in so many rounds."""
-        return (work > self.most and rounds >= self.schedule.least) or rounds == self.schedule.most
+    def is_spent(self, work: float, rounds: int, promising: bool) -> bool:
+        """Tell whether a run has to end after this much work in so many rounds. A `promising` one goes on."""
+        over = work > self.most and rounds >= self.schedule.least and not promising
+        return over or rounds == self.schedule.most
 
 
 @dataclass(frozen=True, kw_only=True)

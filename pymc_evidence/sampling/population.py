@@ -73,7 +73,7 @@ def populate(
     report, density = density.budget.report, replace(density, budget=density.budget.aside())
     walkers, pool, started = Walkers(density, x), x, density.budget.spent.work
     redrawn = _to_redraw(density, atlas.regions, x, prior, rugged)
-    bridges, calm = [], 0
+    bridges, calm, apart = [], 0, np.inf
     for rounds in count(1):
         before, leaps = walkers.x.copy(), effort.leaps(density, atlas.regions)
         roamer = Roamer(walkers, pool, prior, redrawn, leaps, rng)
@@ -86,7 +86,10 @@ def populate(
 
         progress = measure_progress(density, bridges, before, history, atlas.mixture)
         calm = calm + 1 if is_settled(progress) else 0
-        if calm >= _calm_needed(atlas, rounds <= effort.schedule.trusted) or effort.is_spent(spent, rounds):
+        trusted = rounds <= effort.schedule.trusted
+        # Halves that are still drawing together are worth the rest of the schedule.
+        closing, apart = limits.MAX_PLACE_GAP < progress.halves.place < apart, progress.halves.place
+        if calm >= _calm_needed(atlas, trusted) or effort.is_spent(spent, rounds, closing and not trusted):
             break
 
         imprecise = bridges[-1].mcse > max(effort.enough, np.sqrt(_CLOSE / len(history.x)))
