@@ -157,9 +157,14 @@ def run(move, target):
     with np.errstate(all="ignore"):
         scene = Scene(target)
         start = scene.walkers.x.copy()
+        # A move that undoes itself leaves up to half of the walkers where they began.
+        undoes_itself = move in (reflect, flip) or (
+            move in (hop, reset) and target is TARGETS["spike_and_slab"]
+        )
+        least = 0.4 if undoes_itself else 0.8
         for _ in range(MOVES // 3 if move in COMPOUND else MOVES):
             move(scene)
-        assert (scene.walkers.x != start).any(axis=1).mean() > 0.4, (
+        assert (scene.walkers.x != start).any(axis=1).mean() > least, (
             "A move that is never taken proves nothing."
         )
         return departure(target, scene.walkers.x, scene.rng), scene
