@@ -35,9 +35,8 @@ def rough_posterior(
         starts = _feasible(space, density, starts, hints, rng)
     for run in range(CHAINS):
         density.budget.report("Tempering", run / CHAINS)
-        runs += temper(density, rng.choice(starts, count, replace=False), shifting(moves, rng), rng).stages[
-            -1:
-        ]
+        chosen = rng.choice(starts, count, replace=False)
+        runs += temper(density, chosen, shifting(moves, rng), rng).stages[-1:]
     hints = hints[:: 1 + len(hints) // _HINTS]
     if len(hints) and len(hints := hints[np.isfinite(density.logp(hints))]):
         runs.append(hints[np.linspace(0, len(hints) - 1, count).astype(int)])

@@ -45,6 +45,5 @@ def find_other_modes(
     narrow = narrow_starts(density, proposal, Work.NARROW * work, rng) if thorough else None
     finds = search(density, sample, known, prior, Work.SEARCH * work, rng, narrow)
     counts = Findings(diagnostics={"regions": 1 + len(finds.regions)})
-    return weigh_beyond(density, sample, proposal, finds.regions, rng), report_searches(
-        problem, [finds]
-    ) + counts
+    beyond = weigh_beyond(density, sample, proposal, finds.regions, rng)
+    return beyond, report_searches(problem, [finds]) + counts

@@ -56,9 +56,8 @@ class Runner:
         else:
             starts = rng.choice(self.prior, count, replace=len(self.prior) < count)
         move = Sweeping(self.prior, tempering.sweeps, tempering.leaps, rng)
-        if not (
-            stages := temper(density, density.folded(starts), move, rng, reference, tempering.kept).stages
-        ):
+        stages = temper(density, density.folded(starts), move, rng, reference, tempering.kept).stages
+        if not stages:
             return None
         # The walkers stay as tempering shared them out, and the search only lends them proposals.
         points = Sample.evaluate(density, stages[-1], 1)
