@@ -28,8 +28,10 @@ ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
 if ARVIZ_1:
     from pytensor.tensor import linalg as nlinalg
     from pytensor.tensor import linalg as slinalg
+    from pytensor.tensor.rewriting.linalg import solvers as solve_rewrites
 else:
     from pytensor.tensor import nlinalg, slinalg
+    from pytensor.tensor.rewriting import linalg as solve_rewrites
 
 
 class Linalg:
@@ -166,6 +168,11 @@ def finish_stabilising(graph: Any) -> None:
     if not ARVIZ_1:
         in2out(local_mul_specialize).rewrite(graph)
         rewrite_graph(graph, include=("stabilize",))
+
+
+def join_solves(graph: Any) -> None:
+    """Solve for all the rows of a multivariate normal at once, so that its gradient is a matrix product."""
+    in2out(solve_rewrites.batched_vector_b_solve_to_matrix_b_solve).rewrite(graph)
 
 
 def xtensor_ops() -> Any:

@@ -16,6 +16,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MAX_THREADS = 8
+_KEPT_BYTES = 30 * 2**20  # glibc heeds no more than 32 MiB
 _state = threading.local()
 _lock = threading.Lock()
 _blas_users = 0
@@ -25,6 +26,15 @@ _blas_limit: Any = None
 @cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large array, after which glibc keeps that much for reuse (see M_MMAP_THRESHOLD in mallopt).
+
+    Otherwise it hands each chunk's arrays back to the system, and mapping them again doubles the time.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 @contextmanager
@@ -47,6 +57,7 @@ def _single_threaded_blas() -> Iterator[None]:
 @contextmanager
 def array_work(threads: bool = True) -> Iterator[None]:
     """Run BLAS on one thread, since we spread the work ourselves, and let infinities pass quietly."""
+    _keep_freed_memory()
     before = getattr(_state, "serial", False)
     _state.serial = before or not threads
     try:

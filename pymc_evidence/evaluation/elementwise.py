@@ -12,6 +12,7 @@ from pymc_evidence._arrays import Array
 from pymc_evidence._budget import Price
 from pymc_evidence._compat import is_builtin
 
+SHORT_AXIS = 8  # entries, over which starting a loop costs NumPy more than running it
 _CHEAP = (
     *(ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Sqr, ps.Abs, ps.TrueDiv, ps.Reciprocal, ps.Switch, ps.Second),
     *(ps.Identity, ps.Cast, ps.LT, ps.GT, ps.LE, ps.GE, ps.EQ, ps.NEQ, ps.AND, ps.OR, ps.Invert),
@@ -112,5 +113,21 @@ def array_function(scalar_op: Any, node: Any) -> Callable[..., Array] | None:
     def run(*values: Array) -> Array:
         result = apply(*(v.astype(dtype) if c else v for v, c in zip(values, cast, strict=True)))
         return np.asarray(result, dtype=dtype)
+
+    return run
+
+
+def along_longest_axis(function: Callable[..., Array], shape: tuple[int, ...]) -> Callable[..., Array]:
+    """Return a function whose result, of this `shape` at each point, lies in memory along its longest axis.
+
+    NumPy loops over the last axis in memory, and is several times slower if that is short, as are the
+    components of a mixture. Later steps inherit the order.
+    """
+    if len(shape) < 2 or not shape[-1] <= SHORT_AXIS < max(shape):
+        return function
+    longest = int(np.argmax(shape)) - len(shape)
+
+    def run(*values: Array) -> Array:
+        return function(*(v.swapaxes(longest, -1) for v in values)).swapaxes(longest, -1)
 
     return run

@@ -20,8 +20,10 @@ from pymc_evidence.evaluation.program import Program
 from pymc_evidence.evaluation.reference import interpret
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
 
-# Intermediates of this many numbers stay in the cache and still hide Python's overhead.
+# Intermediates of this many numbers stay in the cache.
 _CHUNK = 65_536
+# A graph of many small steps needs larger chunks, whose work is this many times Python's overhead.
+_OVERHEADS = 64
 _MAX_CHUNK = 2_000_000
 _EXAMPLES = 8
 
@@ -150,10 +152,13 @@ class BatchFunction:
                     output[rows][failed] = np.nan
             self.failures += 0 if failed is None else int(failed.sum())
 
-        # A few rows at once let a large design matrix be read once for all of them, and a loop needs many.
-        least = max(8, int(4 * program.overhead / (program.cost + 1)) * program.loops)
+        # A few rows at once let a large design matrix be read once for all of them.
+        least = max(8, int(_OVERHEADS * program.overhead / (program.cost + 1)))
         pieces = chunks(count, max(_CHUNK // program.width, min(least, _MAX_CHUNK // program.width)))
-        if program.thread_safe and count * program.cost > Work.THREADS and not program.loops:
+        # Threads only hinder each other while they are in Python.
+        if program.thread_safe and count * program.cost > max(
+            Work.THREADS, 2 * _OVERHEADS * program.overhead
+        ):
             thread_map(run, pieces)
         else:
             for rows in pieces:

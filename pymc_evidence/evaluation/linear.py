@@ -46,34 +46,46 @@ def _lower_root(a: Array) -> Array:
 
 def _solve_triangular(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
     op, size = getattr(node.op, "core_op", node.op), values[0].shape[-1]
-    fixed = not batched[0] and values[0].size == size * size
     if op.unit_diagonal:
         return None
+    fixed = not batched[0] and values[0].size == size * size
+    solve = _solve_all if fixed else _substitute if size <= _SMALL else _solve_each
 
     def run(a: Array, b: Array) -> Array:
-        b = b[..., None] if op.b_ndim == 1 else b
-        if fixed:
-            columns = np.moveaxis(b, -2, 0)
-            flat = columns.reshape(size, -1)
-            solved = linalg.solve_triangular(a.reshape(size, size), flat, lower=op.lower, check_finite=False)
-            x = np.moveaxis(solved.reshape(columns.shape), 0, -2)
-        elif size > _SMALL:
-            x = np.array(
-                np.broadcast_to(b, np.broadcast_shapes(a[..., :1].shape, b.shape)), node.outputs[0].type.dtype
-            )
-            a, solve = np.broadcast_to(a, (*x.shape[:-1], size)), linalg.get_blas_funcs("trsm", (a, x))
-            for at in np.ndindex(x.shape[:-2]):
-                # Transposed, the arrays are in the order that BLAS wants.
-                x[at] = solve(1.0, a[at].T, x[at].T, side=1, lower=not op.lower).T
-        else:
-            x = np.zeros(np.broadcast_shapes(a[..., :1].shape, b.shape), node.outputs[0].type.dtype)
-            for i in range(size) if op.lower else reversed(range(size)):
-                known = slice(0, i) if op.lower else slice(i + 1, size)
-                rest = (a[..., i, known, None] * x[..., known, :]).sum(axis=-2)
-                x[..., i, :] = (b[..., i, :] - rest) / a[..., i, i, None]
-        return x[..., 0] if op.b_ndim == 1 else x
+        b = b.astype(node.outputs[0].type.dtype, copy=False)
+        return solve(a, b[..., None], op.lower)[..., 0] if op.b_ndim == 1 else solve(a, b, op.lower)
 
     return run
+
+
+def _solve_all(a: Array, b: Array, lower: bool) -> Array:
+    """Solve for all the points at once, which share one triangular matrix."""
+    columns, size = np.moveaxis(b, -2, 0), a.shape[-1]
+    x = linalg.solve_triangular(
+        a.reshape(size, size), columns.reshape(size, -1), lower=lower, check_finite=False
+    )
+    return np.moveaxis(x.reshape(columns.shape), 0, -2)
+
+
+def _solve_each(a: Array, b: Array, lower: bool) -> Array:
+    x = np.array(np.broadcast_to(b, np.broadcast_shapes(a[..., :1].shape, b.shape)), order="C")
+    a, solve = np.broadcast_to(a, (*x.shape[:-1], a.shape[-1])), linalg.get_blas_funcs("trsm", (a, x))
+    for at in np.ndindex(x.shape[:-2]):
+        # Transposed, the arrays are in the order that BLAS wants.
+        x[at] = solve(1.0, a[at].T, x[at].T, side=1, lower=not lower).T
+    return x
+
+
+def _substitute(a: Array, b: Array, lower: bool) -> Array:
+    """Solve small systems together, a row at a time."""
+    size, x = a.shape[-1], np.zeros(np.broadcast_shapes(a[..., :1].shape, b.shape), b.dtype)
+    if x.shape[-1] > 2 * size:  # with so many columns, the inverse repays itself
+        return _substitute(a, np.eye(size, dtype=b.dtype), lower) @ b
+    for i in range(size) if lower else reversed(range(size)):
+        known = slice(0, i) if lower else slice(i + 1, size)
+        rest = np.einsum("...j,...jk->...k", a[..., i, known], x[..., known, :])
+        x[..., i, :] = (b[..., i, :] - rest) / a[..., i, i, None]
+    return x
 
 
 def _solve(node: Any, values: list[Any], batched: list[bool]) -> Step:

@@ -23,7 +23,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_evidence._arrays import Array
 from pymc_evidence._budget import Price
 from pymc_evidence._compat import is_builtin
-from pymc_evidence.evaluation.elementwise import array_function, element_cost
+from pymc_evidence.evaluation.elementwise import along_longest_axis, array_function, element_cost
 from pymc_evidence.evaluation.loops import Loop
 from pymc_evidence.evaluation.pointwise import NeedsCompilingError, PointByPoint, point_of
 from pymc_evidence.evaluation.reference import inner_graph, perform, root_value
@@ -46,7 +46,6 @@ class Program:
         self.width = 1  # numbers a point in the largest intermediate
         self.overhead = 0.0  # work a call, however few its points
         self.thread_safe = True
-        self.loops = False
         self._failed: Array | None = None
         self._rng = rng
         self._rows = len(examples[0]) if len(examples) else 4
@@ -116,7 +115,8 @@ class Program:
         function = array_function(scalar_op, node) if isinstance(scalar_op, ScalarOp) else None
         if function is not None:
             if any(batched):
-                return self._add(function, reads, element_cost(scalar_op))
+                shape = np.broadcast_shapes(*map(np.shape, point_of(values, batched, 0)))
+                return self._add(along_longest_axis(function, shape), reads, element_cost(scalar_op))
             return [self._store(function(*map(np.asarray, values)), False)]
         if isinstance(op, Scan):
             return self._add_loop(node, reads, values, batched)
@@ -189,7 +189,7 @@ class Program:
         writes, steps = self._add(run, reads, Price.CHEAP_ELEMENT), int(values[0])
         self.cost += steps * (programs[0].cost + Price.LOOP_ROW * len(programs[0]._steps))
         self.overhead += steps * (programs[0].overhead + 4 * Price.STEP)
-        self.loops, self.thread_safe = True, False
+        self.thread_safe = False
         return writes
 
     def _add(self, step: Step, reads: list[int], cost_per_element: float) -> list[int]:

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
-from pymc_evidence._compat import finish_stabilising
+from pymc_evidence._compat import finish_stabilising, join_solves
 
 # PyTensor's rewriting and compiling change global flags.
 GRAPH_LOCK = threading.RLock()
@@ -28,6 +28,7 @@ def simplify(outputs: Sequence[Any], stages: Sequence[str] = ("canonicalize", "s
             rewrite_graph(graph, include=tuple(stages), exclude=("local_view_op",))
         if "stabilize" in stages:
             finish_stabilising(graph)
+            join_solves(graph)
         return list(graph.outputs)
 
 

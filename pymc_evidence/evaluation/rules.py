@@ -31,6 +31,7 @@ from scipy import sparse, special
 from pymc_evidence._arrays import Array
 from pymc_evidence._budget import Price
 from pymc_evidence._compat import INDEXING, is_builtin, joining_axis, reading_op
+from pymc_evidence.evaluation.elementwise import SHORT_AXIS
 from pymc_evidence.evaluation.linear import LINEAR_RULES
 from pymc_evidence.evaluation.reference import perform
 
@@ -129,13 +130,15 @@ def _reduce(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
     if ufunc is None:
         return None
     axes, total = _axes(node.op.axis, values[0].ndim - 1), getattr(node.op, "acc_dtype", None) or dtype
-    if len(axes) == 1 and 1 < values[0].shape[axes[0]] <= 8 and values[0].dtype == total == dtype:
-        # NumPy is slow at reducing a short axis, such as the components of a mixture.
-        return lambda x: ufunc.reduce(np.ascontiguousarray(np.moveaxis(x, axes[0], 0)), axis=0)
-    if ufunc is np.add and values[0].dtype == total == dtype == "float64" and values[0].shape[-1] <= 8:
-        # It is as slow over a long axis that has a short one behind it.
-        every = list(range(values[0].ndim))
-        return lambda x: np.einsum(x, every, [axis for axis in every if axis not in axes])
+    example = values[0]
+    # NumPy is slow if the axis that is last in memory is short, whether it is reduced or kept.
+    innermost = min(range(example.ndim), key=lambda a: (example.shape[a] == 1, abs(example.strides[a])))
+    if example.shape[innermost] <= SHORT_AXIS and example.dtype == total == dtype:
+        if axes == (innermost,):
+            return lambda x: ufunc.reduce(np.ascontiguousarray(np.moveaxis(x, innermost, 0)), axis=0)
+        if ufunc is np.add and dtype == "float64":
+            every = list(range(example.ndim))
+            return lambda x: np.einsum(x, every, [axis for axis in every if axis not in axes])
     return lambda x: ufunc.reduce(x, axis=axes, dtype=total).astype(dtype, copy=False)
 
 

@@ -39,6 +39,12 @@ EXPRESSIONS = {
     "linear algebra": lambda x: pt.linalg.solve_triangular(
         pt.linalg.cholesky(x @ x.T + np.eye(3)), x, lower=True
     ),
+    "many columns": lambda x: pt.linalg.solve_triangular(
+        pt.triu(x @ x.T + np.eye(3)), pt.tile(x, 2), lower=False
+    ),
+    "short last axis": lambda x: (
+        (long := pt.exp(np.linspace(0, 1, 20)[:, None] - x[0])).sum(0) + long.max(1).sum() + (long * x[1])[5]
+    ),
     "fixed triangle": lambda x: pt.linalg.solve_triangular(np.triu(MATRIX[1:]), x[:, 0], lower=False),
 }
 
