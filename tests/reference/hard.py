@@ -63,7 +63,11 @@ def flip_flop(seed=2):
 
 
 def galaxies():
-    """Three components with unequal variances. Neal (1999) gives -226.79 with a standard error of 0.09."""
+    """Three components with unequal variances. Neal (1999) gives -226.79 with a standard error of 0.09.
+
+    The value here, within 0.0008, is from a million importance draws. Their proposal mixed the widened
+    full conditionals at the ends of 600 Gibbs chains, under all six labellings.
+    """
     y = pd.read_csv(DATA / "galaxies.csv").iloc[:, -1].to_numpy() / 1000
     y[77] = 26.96
     with pm.Model() as model:
@@ -71,7 +75,7 @@ def galaxies():
         pm.NormalMixture(
             "y", pm.Dirichlet("w", np.ones(3)), pm.Normal("mu", 20, 10, shape=3), sigma, observed=y
         )
-    return model, -226.79
+    return model, -226.7893
 
 
 def box(low, high, log_likelihood, shape=None):

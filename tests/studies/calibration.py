@@ -38,7 +38,7 @@ ORDINARY = {
 
 EVERY = PROBLEMS | LARGE | ORDINARY | HARD | MODES | HARDER
 # The one reference that is itself an estimate.
-REFERENCE_ERROR = {"galaxies": 0.09}
+REFERENCE_ERROR = {"galaxies": 0.0008}
 HYPOTHESES = {"point": KNOWN[0], "one_sided": KNOWN[1], "order": KNOWN[7]}
 
 
