@@ -12,7 +12,16 @@ import arviz as az
 import numpy as np
 import xarray as xr
 from pymc import data
-from pymc.distributions import censored, continuous, custom, distribution, mixture, multivariate, simulator
+from pymc.distributions import (
+    censored,
+    continuous,
+    custom,
+    distribution,
+    mixture,
+    multivariate,
+    simulator,
+    timeseries,
+)
 from pymc.distributions import transforms as user_transforms
 from pymc.logprob import transforms
 from pymc.model import core
@@ -72,6 +81,8 @@ class RV:
     Minibatch = data.MinibatchOp, data.MinibatchIndexRV, MinibatchRandomVariable
     Mixture = mixture.MixtureRV
     PartialObserved = distribution.PartialObservedRV
+    MvStudentT = multivariate.MvStudentTRV
+    RandomWalk = timeseries.RandomWalkRV
     Simulator = simulator.SimulatorRV
     StickBreaking = multivariate.StickBreakingWeightsRV
     StudentT = continuous.StudentT.rv_type
@@ -260,6 +271,18 @@ def bambi_centring(spec: Any) -> list[tuple[str, list[str], np.ndarray]]:
                 for term in [component.intercept_term, *component.common_terms.values()]
             )
             found.append((intercept, slopes, np.asarray(design).mean(axis=0)))
+    return found
+
+
+def bambi_reference_levels(spec: Any) -> dict[str, list[str]]:
+    """Return, for each term's variable, the levels of its factors that its coding leaves out."""
+    found = {}
+    for built in spec.backend.distributional_components.values():
+        for term in built.component.common_terms.values():
+            coded = [c for c in term.term.components if getattr(c, "contrast_matrix", None) is not None]
+            found[term.alias or term.name] = [
+                str(level) for c in coded for level in c.levels if str(level) not in c.contrast_matrix.labels
+            ]
     return found
 
 

@@ -67,7 +67,7 @@ CARRIED_ERROR = 2.0  # in multiples of the usual error
 MAX_RATIO_DISCREPANCY = 5.0
 MAX_COORDINATE_DISCREPANCY = 7.0
 MAX_BRIDGE_GAP = 4.0
-MAX_BOUNDARY_RISE = 0.1  # of a log Bayes factor, for a tenfold approach to a boundary
+MAX_BOUNDARY_RISE = 0.1  # of a log Bayes factor, for the last tenfold approach to a boundary
 MAX_MASS_GAP = 2.5  # a prior's mass that is this near one is one
 
 # Walkers under a prior that are this far out, on a log scale or a plain one, can only have run off to

@@ -9,7 +9,12 @@ from scipy import stats
 
 from pymc_evidence._arrays import Array, History, Sample
 from pymc_evidence._findings import Allowance, Findings
-from pymc_evidence._warnings import ConvergenceWarning, EvidenceWarning, IncompleteDrawsWarning
+from pymc_evidence._warnings import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    EvidenceWarning,
+    IncompleteDrawsWarning,
+)
 from pymc_evidence.checks import limits
 from pymc_evidence.checks.draws import name_chains
 
@@ -148,3 +153,26 @@ def report_lack(
         "draws may be wrong."
     )
     return found + Findings(warnings=(IncompleteDrawsWarning(" ".join(parts)),))
+
+
+def check_uncomputed(undecided: float, beyond: float = 0.0) -> Findings:
+    """Allow for the shares of a statement's mass that could not be computed, or refuse to vouch for it.
+
+    At `undecided` points it is not known whether it holds. Mass `beyond` lies where floating point ends.
+    """
+    warnings = []
+    if undecided > limits.MAX_UNSAMPLED:
+        warnings.append(
+            f"At about {undecided:.0%} of the points it cannot be told whether the statement holds: a side is "
+            "not a number, both sides round to one value, or its equalities cannot be solved. Add the "
+            "conditions under which it is defined, or state it on the scale of the parameters."
+        )
+    if beyond > limits.MAX_UNSAMPLED:
+        warnings.append(
+            "Some of its mass lies so far out that floating point cannot hold the values. Use a prior "
+            "that is less vague."
+        )
+    return Findings(
+        warnings=tuple(map(ApproximationWarning, warnings)),
+        allowances=(Allowance(undecided + beyond, "Most of it is for points that could not be computed."),),
+    )

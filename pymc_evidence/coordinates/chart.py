@@ -11,9 +11,11 @@ from pymc.logprob.transforms import CircularTransform
 from pymc_evidence._arrays import Array, Density
 from pymc_evidence._budget import Price
 from pymc_evidence._compat import RV, transform_class
-from pymc_evidence.coordinates.funnels import find_funnels
+from pymc_evidence.coordinates.funnels import Focus, find_funnels
 from pymc_evidence.reading.distributions import is_a
 from pymc_evidence.reading.space import Space, Variable
+
+_ALMOST = 1 - 1e-15  # of half a turn, so that the two ends of an opened circle stay apart
 
 
 def _wrap(angle: Array) -> Array:
@@ -33,17 +35,19 @@ def _log_cosh(y: Array) -> Array:
 class _Circles:
     """Opens each circle opposite the draws' mean direction, and stretches that one turn over the line.
 
-    PyMC's circular transform is periodic, so its integral over the line is infinite.
+    PyMC's circular transform is periodic, so its integral over the line is infinite. An angle that is
+    `tested` is opened where its value jumps.
     """
 
-    def __init__(self, columns: Array, x: Array) -> None:
-        self.columns, self._centre = columns, np.angle(np.exp(1j * x[:, columns]).mean(axis=0))
+    def __init__(self, columns: Array, tested: bool, x: Array) -> None:
+        mean = np.angle(np.exp(1j * x[:, columns]).mean(axis=0))
+        self.columns, self._centre = columns, np.where(tested, 0.0, mean)
 
     def open(self, x: Array) -> Array:
-        return np.arctanh((_wrap(x - self._centre) / np.pi).clip(-1 + 1e-15, 1 - 1e-15))
+        return np.arctanh((_wrap(x - self._centre) / np.pi).clip(-_ALMOST, _ALMOST))
 
     def close(self, y: Array) -> Array:
-        return _wrap(self._centre + np.pi * np.tanh(y))
+        return _wrap(self._centre + np.pi * np.tanh(y).clip(-_ALMOST, _ALMOST))
 
     def log_jacobian(self, y: Array) -> Array:
         return (np.log(np.pi) - 2 * _log_cosh(y)).sum(axis=1)
@@ -107,11 +111,13 @@ class Chart:
     """
 
     def __init__(
-        self, space: Space, x: Array, density: Density | None = None, tested: tuple[str, ...] = ()
+        self, space: Space, x: Array, density: Density | None = None, focus: Focus | None = None
     ) -> None:
-        angles = np.array([i for v in space.variables if _is_angle(v) for i in v.indices], int)
-        self._parts: list[_Circles | _CholeskyRow] = [_Circles(angles, x)] if len(angles) else []
-        self._funnels = [] if density is None else find_funnels(space, density.unbounded, x, tested)
+        focus = focus or Focus()
+        self._parts: list[_Circles | _CholeskyRow] = [
+            _Circles(v.indices, v.name in focus.tested, x) for v in space.variables if _is_angle(v)
+        ]
+        self._funnels = [] if density is None else find_funnels(space, density.unbounded, x, focus)
         for variable in space.variables if density else []:
             self._parts += _cholesky_rows(variable, variable.indices)
 

@@ -8,6 +8,7 @@ The rows of a multivariate normal are taken a column at a time, each given the o
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,7 @@ from pytensor.tensor.random.basic import LaplaceRV, LogNormalRV, MvNormalRV, Nor
 from pymc_evidence._arrays import Array, Density
 from pymc_evidence._budget import Price
 from pymc_evidence._compat import RV, transform_class
+from pymc_evidence.coordinates.uncentring import DIGITS, Uncentred
 from pymc_evidence.evaluation.function import BatchFunction, Graph
 from pymc_evidence.reading import graphs
 from pymc_evidence.reading.distributions import depends_on, kind
@@ -39,7 +41,15 @@ _PROBES = 64
 _VARYING = 0.15
 # Columns cost more to straighten, which pays only if a scale comes within about three deviations of zero.
 _VARYING_COLUMN, _MAX_COLUMNS = 1 / 3, 6
-_DIGITS = 1e4  # the least scale, in roundings of the location
+
+
+@dataclass(frozen=True)
+class Focus:
+    """The variables, by name, whose coordinates have to suit a hypothesis."""
+
+    tested: tuple[str, ...] = ()  # it compares them, so they must not jump
+    fixed: tuple[str, ...] = ()  # it sets all their entries, which is simplest as they are
+    vanishing: tuple[str, ...] = ()  # it may take them far into the neck of a funnel
 
 
 class Funnel:
@@ -76,12 +86,12 @@ class Funnel:
     def _parameters(self, x: Array) -> list[Array]:
         return [flatten([part]) for part in self._forward(*self._inputs(x))]
 
-    def fit(self, density: Density, x: Array, tested: tuple[str, ...]) -> bool:
+    def fit(self, density: Density, x: Array, vanishing: tuple[str, ...]) -> bool:
         """Fit the stand-in for the likelihood at some points; False if there is no call for all this."""
         x = x[np.linspace(0, len(x) - 1, _PROBES).astype(int)]
         location, scale, *shape = self._parameters(x)
         self.variation = float(np.log(scale).std(axis=0).max())
-        wanted = self.variation > _VARYING or any(parent.name in tested for parent in self._parents)
+        wanted = self.variation > _VARYING or any(parent.name in vanishing for parent in self._parents)
         wanted = wanted if self._column is None else self.variation > _VARYING_COLUMN
         if not wanted or (graph := self._graph()) is None:
             return False
@@ -143,14 +153,20 @@ class Funnel:
                 gradient[:, parent.place] += flatten([part])
 
         # Deeper in the neck, rounding would make the density flat and its integral infinite.
-        resolved = (deviation > _DIGITS * self._space.precision * np.abs(location)).all(axis=1)
+        resolved = (deviation > DIGITS * self._space.precision * np.abs(location)).all(axis=1)
         return np.where(resolved, np.log(deviation).sum(axis=1), -np.inf), pull
 
 
-def find_funnels(space: Space, density: Density, x: Array, tested: tuple[str, ...]) -> list[Funnel]:
+def find_funnels(space: Space, density: Density, x: Array, focus: Focus) -> list[Funnel | Uncentred]:
     """Return the funnels that are worth straightening at the points `x`, parents first."""
-    found = []
+    found: list[Funnel | Uncentred] = []
+    scales = [v.rv for v in space.variables if v.name in focus.vanishing]
     for variable in space.variables if density.gradient_fn else []:
+        if variable.name in focus.fixed:
+            continue
+        if scales and (uncentred := Uncentred.find(space, variable, scales)):
+            found.append(uncentred)
+            continue
         for column in range(variable.shape[-1]) if _has_columns(variable) else [None]:
             build = partial(
                 _location_and_scale if column is None else partial(_given_earlier, column), space, variable
@@ -159,7 +175,7 @@ def find_funnels(space: Space, density: Density, x: Array, tested: tuple[str, ..
                 space.model, ("funnel", variable.rv, variable.free_shape, column, *space.key), build
             )
             if graph is not None and (funnel := Funnel(space, variable, graph, column)).fit(
-                density, x, tested
+                density, x, focus.vanishing
             ):
                 found.append(funnel)
     return found

@@ -26,6 +26,7 @@ class Posterior:
     sample: Sample
     history: History
     chart: Chart
+    plain: Density  # in the model's own coordinates, also where its values would round onto a boundary
     symmetries: tuple[Symmetry, ...]
     folds: tuple[Fold | Sorting, ...]
 
@@ -71,7 +72,7 @@ def choose_coordinates(
     """Fold the model's density and its points, and choose their coordinates.
 
     `straight` is for a method that is free to choose them. A hypothesis about `tested` variables need
-    share none of their symmetries, and may take them into the neck of a funnel.
+    share none of their symmetries.
     """
     space, density, x, rounded = reading.space, reading.density, reading.x, reading.rounded
     clear = np.flatnonzero(~rounded)
@@ -83,16 +84,19 @@ def choose_coordinates(
     if symmetries:
         values, folds = fold(symmetries, space.constrain(x), rng)
         x = draws.unconstrain_draws(space, values)[0]
-    if folds or rounded.any():
         density = replace(
             density,
-            inside=partial(_inside, space, folds, bool(rounded.any())),
-            fold=partial(_fold, space, folds) if folds else None,
+            inside=partial(_inside, space, folds, False),
+            fold=partial(_fold, space, folds),
             cost=density.cost + Price.RESTRICTION,
         )
     if sortings := [one for one in folds if isinstance(one, Sorting)]:
         density = _with_ties_shared(space, sortings, density)
-    chart = Chart(space, x, density if straight else None, tested)
+    plain = density
+    if rounded.any():
+        cost = density.cost + (0 if folds else Price.RESTRICTION)
+        density = replace(density, inside=partial(_inside, space, folds, True), cost=cost)
+    chart = Chart(space, x, density if straight else None)
     density = chart.open_density(density)
     sample = Sample.evaluate(density, chart.open_points(x), len(reading.history.chain_names))
     sample = _set_lost_aside(replace(sample, sampler_steps=reading.sampler_steps), rounded)
@@ -102,6 +106,7 @@ def choose_coordinates(
         sample=sample,
         history=reading.history,
         chart=chart,
+        plain=plain,
         symmetries=symmetries,
         folds=tuple(folds),
     )

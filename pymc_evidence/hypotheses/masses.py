@@ -1,107 +1,116 @@
-"""The mass that a statement has under a prior or a posterior."""
+"""The mass that a statement has under a prior or a posterior: the sum of its parts' integrals."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import special
 
-from pymc_evidence._arrays import Array, Density, Sample
+from pymc_evidence._arrays import Array, Sample
 from pymc_evidence._budget import Work
 from pymc_evidence._findings import Estimate, Findings
-from pymc_evidence._statistics import log_mean_exp, relative_terms, weight_size
-from pymc_evidence.hypotheses.restriction import Reader, Restriction, restrict
-from pymc_evidence.hypotheses.statement import Statement
+from pymc_evidence._statistics import log_mean_exp
+from pymc_evidence.checks import limits
+from pymc_evidence.checks.estimates import check_estimate
+from pymc_evidence.checks.missed import check_uncomputed
+from pymc_evidence.hypotheses.escapes import Lines
+from pymc_evidence.hypotheses.parts import Part
+from pymc_evidence.hypotheses.solvers import unsolvable
+from pymc_evidence.hypotheses.terrain import thinned
 from pymc_evidence.pipeline.integral import sample_and_bridge
-from pymc_evidence.sampling.splitting import LEAST_SHARE, find_inside
 
-_SEEDS = 512
+_KEPT = 1000  # points of each part
+_EVEN = 0.1  # the spread of log weights, up to which those points serve a density nearby
 
 
-@dataclass(frozen=True)
-class Terrain:
-    """A density, the quantities at its points, points near its mass, and points spread over the prior."""
+@dataclass(frozen=True, kw_only=True)
+class PartMass:
+    """The integral of one part, and points of its density with their log densities."""
 
-    density: Density
-    read: Reader
-    points: Array
-    starts: Array
-    work: float  # that of a fit
+    place: int  # of the part among the statement's
+    part: Part
+    estimate: Estimate
+    findings: Findings
+    x: Array
+    logp: Array
+
+    @property
+    def model_points(self) -> Array:
+        """The points, in the model's own unconstrained coordinates."""
+        return self.part.terrain.chart.close_points(self.part.restriction.lift(self.x))
 
 
 @dataclass(frozen=True)
 class Mass:
-    """A log mass and what was found on the way. On a boundary, `rise` is the effect of a tenfold approach."""
+    """A log mass, what was found on the way, and the parts that it was integrated in, if any."""
 
     estimate: Estimate
     findings: Findings = field(default_factory=Findings)
-    rise: float = 0.0
+    parts: tuple[PartMass, ...] = ()
+
+    def normalised(self, normaliser: Findings) -> "Mass":
+        """Apply the corrections that make a prior's integral one, and take on their errors."""
+        amount = sum(normaliser.corrections.values())
+        parts = tuple(replace(part, estimate=part.estimate.shifted(amount)) for part in self.parts)
+        return Mass(self.estimate.shifted(amount), self.findings + replace(normaliser, corrections={}), parts)
 
 
-def impossible() -> ValueError:
-    """Return the error for a statement that the prior rules out."""
-    return ValueError(
-        f"It is impossible under the prior, or has a prior probability below {LEAST_SHARE:.0e}. Check its "
-        "numbers against the variables' supports."
-    )
-
-
-def _restrict(terrain: Terrain, statement: Statement, offsets: Array) -> Restriction | None:
-    points = terrain.points[:: 1 + len(terrain.points) // 192]
-    return restrict(terrain.density, statement, terrain.read, np.r_[points, terrain.starts[:64]], offsets)
-
-
-def seeds(terrain: Terrain, statement: Statement, part: Restriction, rng: np.random.Generator) -> Array:
-    """Return points of a restricted density, the nearer to its mass the better."""
-    density, margin = part.density, lambda w: statement.margin(terrain.read(part.lift(w)))
-    for points in terrain.points[:: 1 + len(terrain.points) // 2000], terrain.starts:
-        x = part.project(points)
-        if len(found := x[np.isfinite(density.logp(x))]) >= 16:
-            break
-    if len(found) < 16 and (statement.conditions or statement.excluded) and density.dim:
-        x = part.project(np.r_[terrain.points[:_SEEDS], terrain.starts[:_SEEDS]])
-        found = np.r_[found, find_inside(density.unbounded, margin, x, rng)]
-    return density.folded(found)[:: 1 + len(found) // _SEEDS]
-
-
-def restricted_mass(
-    terrain: Terrain, statement: Statement, offsets: Array, rng: np.random.Generator
-) -> Mass | None:
-    """Integrate a density over where a statement holds; None if it has no mass there."""
-    if (part := _restrict(terrain, statement, offsets)) is None or not len(
-        x := seeds(terrain, statement, part, rng)
-    ):
+def integrate(parts: Sequence[Part], seeds: Sequence[Array], rng: np.random.Generator) -> Mass | None:
+    """Integrate each part from its seeds, and add them up; None if none has any."""
+    if any(part.incomplete for part in parts):
+        raise unsolvable("Its equalities hold on several surfaces, which we cannot tell apart.")
+    found = [_integrate(place, parts[place], x, rng) for place, x in enumerate(seeds) if len(x)]
+    if not found:
         return None
-    density = part.density
-    if density.dim:
-        rough, starts = Sample.evaluate(density, x, 1), part.project(terrain.starts)
-        starts = np.where(np.abs(starts) < 1e100, starts, np.resize(x, starts.shape))
-        work = Work.HYPOTHESIS * terrain.work
-        found = sample_and_bridge(density, rough, starts, work, rng, brief=True)
-        mass, x = Mass(found.estimate, found.findings), found.points[:: 1 + len(found.points) // 200]
-    else:
-        mass = Mass(Estimate(value=float(density.logp(x[:1])[0]), mcse=0.0))
-    if offsets.any() and (nearer := _restrict(terrain, statement, offsets / 10)):
-        return replace(mass, rise=float(np.mean(nearer.density.logp(x) - density.logp(x))))
-    return mass
-
-
-def counted_mass(draw: Callable[[int], tuple[Array, Array]], cost: float, target: float) -> Mass | None:
-    """Estimate a probability; None if it is too small. `draw` gives log weights, and which count."""
-    most, weights, counted = (
-        np.clip(Work.FIRST_DRAWS / (cost + 1), 4096, 2**20),
-        np.empty(0),
-        np.empty(0, bool),
+    values = np.array([one.estimate.value for one in found])
+    shares, largest, findings = special.softmax(values), found[int(values.argmax())], Findings()
+    for one, share in zip(found, shares, strict=True):
+        # A weight that failed its checks is still good enough to show that a part is nothing.
+        if share > np.exp(-2 * limits.NEGLIGIBLE):
+            allowances = tuple(
+                replace(a, error=share * a.on(one.estimate), beyond_draws=False)
+                for a in one.findings.allowances
+            )
+            findings += replace(one.findings, allowances=allowances)
+            findings += Findings(
+                warnings=() if one is largest else check_estimate(one.estimate, own_draws=True)
+            )
+    mcse = float(np.linalg.norm(shares * [one.estimate.mcse for one in found]))
+    return Mass(
+        replace(largest.estimate, value=float(special.logsumexp(values)), mcse=mcse), findings, tuple(found)
     )
-    while True:
-        more = draw(max(4096, min(len(weights), 2**17)))
-        weights, counted = np.r_[weights, more[0]], np.r_[counted, more[1]]
-        inside = np.where(counted, weights, -np.inf)
-        if (
-            min(weight_size(inside), weight_size(np.where(counted, -np.inf, weights))) < 10
-            and len(weights) >= most / 8
-        ):
+
+
+def _integrate(place: int, part: Part, x: Array, rng: np.random.Generator) -> PartMass:
+    terrain, restriction = part.terrain, part.restriction
+    density, side = restriction.density, terrain.side
+    if not density.dim:
+        logp = density.logp(x[:1])
+        exact = Estimate(value=float(logp[0]), mcse=0.0)
+        return PartMass(place=place, part=part, estimate=exact, findings=Findings(), x=x[:1], logp=logp)
+    starts = restriction.project(terrain.starts)
+    starts = np.where(np.abs(starts) < 1e100, starts, np.resize(x, starts.shape))
+    rough, work = Sample.evaluate(density, x, 1), Work.HYPOTHESIS * side.work
+    found = sample_and_bridge(density, rough, starts, work, rng, brief=True)
+    x = thinned(found.points, _KEPT)
+    # The posterior reaches the end of floating point only if its own draws did.
+    beyond = Lines(part, x).share_beyond() if side.is_prior or side.is_rounded else 0.0
+    findings = found.findings + check_uncomputed(part.unknown_share(x, rng), beyond)
+    return PartMass(
+        place=place, part=part, estimate=found.estimate, findings=findings, x=x, logp=density.logp(x)
+    )
+
+
+def reweighed(mass: Mass, parts: Sequence[Part]) -> Mass | None:
+    """Carry a mass over to parts that differ little from its own; None if they differ too much."""
+    values, errors = [], []
+    for old in mass.parts:
+        if old.place >= len(parts) or parts[old.place].restriction.density.dim != old.x.shape[1]:
             return None
-        mcse = float(np.std(relative_terms(inside) - relative_terms(weights)) / np.sqrt(len(weights)))
-        if 0 < mcse <= target or len(weights) >= most:
-            estimate = Estimate(value=log_mean_exp(inside) - log_mean_exp(weights), mcse=mcse)
-            return Mass(estimate) if mcse <= 3 * target else None
+        weights = parts[old.place].restriction.density.logp(old.x) - old.logp
+        if not weights.std() <= _EVEN:
+            return None
+        values.append(old.estimate.value + log_mean_exp(weights))
+        errors.append(weights.std() / np.sqrt(len(weights)))
+    mcse = float(np.hypot(mass.estimate.mcse, max(errors)))
+    return replace(mass, estimate=replace(mass.estimate, value=float(special.logsumexp(values)), mcse=mcse))

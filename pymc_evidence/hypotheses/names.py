@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import islice, product
 
-import numpy as np
+import pandas as pd
 
 from pymc_evidence._arrays import Array
 
-Axes = Sequence[Sequence[str]]
+NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _POSITION = re.compile(r"-?[0-9]{1,9}")
+_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}.*")
 _MAX_SUGGESTED = 2000
+_MAX_BRACKETS = 8  # within one name's labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,66 +27,126 @@ class Reference:
     text: str
 
 
+@dataclass(frozen=True)
+class Layout:
+    """The labels along each axis of a quantity, and the place of each entry in its flattened values."""
+
+    labels: Sequence[Sequence[str]]
+    places: Array
+    omitted: Sequence[str] = ()  # the reference levels of its factors
+
+
 def _tidy(label: str) -> str:
     return re.sub(r"\s*,\s*", ",", label.strip())
 
 
-class Names:
-    """Reads references out of text. `axes` gives, when asked, the labels along each axis of a quantity."""
+def _meaning(part: str) -> float | pd.Timestamp | str:
+    """Return what is the same in all the ways to write a number or a date."""
+    part = part.strip("'\"")
+    if NUMBER.fullmatch(part.removeprefix("-")):
+        return float(part)
+    if _DATE.fullmatch(part):
+        with suppress(ValueError):
+            return pd.Timestamp(part)
+    return part
 
-    def __init__(self, axes: Mapping[str, Callable[[], Axes]]) -> None:
-        self._axes = axes
-        self._longest_first = sorted(axes, key=len, reverse=True)
+
+def _meanings(label: str) -> tuple:
+    return tuple(map(_meaning, _tidy(label).split(",")))
+
+
+class _Axis:
+    """Finds a label, or a position where no label could be taken for one."""
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        self._labels, self._keys = [_tidy(label) for label in labels], [_meanings(label) for label in labels]
+        numbered = self._keys == [(place,) for place in range(len(labels))]
+        self.takes_positions = numbered or not any(
+            len(key) == 1 and isinstance(key[0], float) for key in self._keys
+        )
+
+    def find(self, text: str) -> int | None:
+        key, size = _meanings(text), len(self._labels)
+        places = [k for k, label in enumerate(self._labels) if label == text]
+        places = places or [k for k, own in enumerate(self._keys) if own == key]
+        if len(places) > 1:
+            raise ValueError(
+                f"The label {text!r} could be any of the entries at positions {places[:8]}. Give that "
+                "dimension labels that differ."
+            )
+        if not places and self.takes_positions and _POSITION.fullmatch(text) and -size <= int(text) < size:
+            return int(text)
+        return places[0] if places else None
+
+
+def _pattern(name: str) -> re.Pattern:
+    """Match a whole name. Within parentheses spaces do not count, since Bambi adds its own."""
+    head, opening, rest = name.partition("(")
+    pieces = [re.escape(head + opening), *map(re.escape, re.findall(r"\w+|\S", rest))]
+    return re.compile(r"\s*".join(pieces) + r"(?!(?<=\w)\w)")
+
+
+class Names:
+    """Reads references out of text. `layouts` gives, when asked, the layout of each quantity."""
+
+    def __init__(self, layouts: Mapping[str, Callable[[], Layout]]) -> None:
+        self._layouts = layouts
+        self._patterns = {name: _pattern(name) for name in layouts}
 
     def read(self, text: str, start: int) -> Reference | None:
         """Return the reference that begins at a place in the text, if one does."""
-        for name in self._longest_first:
-            end = start + len(name)
-            if text.startswith(name, start) and not re.fullmatch(r"\w\w", text[end - 1 : end + 1]):
-                axes = self._axes[name]()
-                if text.startswith("[", end):
-                    return self._entry(name, axes, text, end)
-                return Reference(name, np.arange(np.prod([len(axis) for axis in axes], dtype=int)), name)
-        return None
+        matches = [(m, name) for name, pattern in self._patterns.items() if (m := pattern.match(text, start))]
+        if not matches:
+            return None
+        match, name = max(matches, key=lambda pair: (pair[0].end(), pair[0][0] == pair[1]))
+        if text.startswith("[", match.end()):
+            return self._entry(name, match[0], text[match.end() :])
+        return Reference(name, self._layouts[name]().places.ravel(), match[0])
 
-    def _entry(self, name: str, axes: Axes, text: str, opening: int) -> Reference:
+    def _entry(self, name: str, typed: str, rest: str) -> Reference:
         # A label can hold brackets and commas of its own, so each closing bracket is tried.
-        closings = [match.start() for match in re.finditer(r"\]", text) if match.start() > opening]
-        if not closings:
+        if not (ends := [match.end() for match in re.finditer(r"\]", rest)][:_MAX_BRACKETS]):
             raise ValueError(f"The bracket after {name!r} is not closed.")
-        tables = [{_tidy(label): k for k, label in reversed(list(enumerate(axis)))} for axis in axes]
-        for closing in closings[:8]:
-            if (index := _locate(_tidy(text[opening + 1 : closing]).split(","), tables, axes)) is not None:
-                shape = [len(axis) for axis in axes]
-                places = np.arange(np.prod(shape, dtype=int)).reshape(shape)[index].ravel()
-                return Reference(name, places, name + text[opening : closing + 1])
-        wanted = name + text[opening : closings[0] + 1]
+        layout = self._layouts[name]()
+        axes = [_Axis(labels) for labels in layout.labels]
+        for end in ends:
+            if (index := _locate(_tidy(rest[1 : end - 1]).split(","), axes)) is not None:
+                return Reference(name, layout.places[index].ravel(), typed + rest[:end])
+        raise self._no_entry(name, rest[: ends[0]], axes)
+
+    def _no_entry(self, name: str, brackets: str, axes: list[_Axis]) -> ValueError:
+        wanted, parts = name + brackets, _meanings(brackets[1:-1])
         if not axes:
-            raise ValueError(f"{name!r} is a scalar, so {wanted!r} names nothing. Leave the brackets out.")
-        raise ValueError(f"The model has no {wanted!r}. {_nearest(wanted, self._entries(name))}")
+            return ValueError(f"{name!r} is a scalar, so {wanted!r} names nothing. Leave the brackets out.")
+        reason = ""
+        if omitted := [level for level in self._layouts[name]().omitted if _meaning(level) in parts]:
+            reason = f"{omitted[0]!r} is the reference level, which has no coefficient of its own. "
+        elif any(isinstance(part, float) for part in parts) and not all(a.takes_positions for a in axes):
+            reason = "Its labels are numbers, so a number is a label and never a position. "
+        return ValueError(f"The model has no {wanted!r}. {reason}{_nearest(wanted, self._entries(name))}")
 
     def _entries(self, name: str) -> list[str]:
-        labels = islice(product(*self._axes[name]()), _MAX_SUGGESTED)
+        labels = islice(product(*self._layouts[name]().labels), _MAX_SUGGESTED)
         return [f"{name}[{', '.join(at)}]" if at else name for at in labels]
 
     def unknown(self, word: str) -> ValueError:
         """Return the error for a name that the model does not have."""
-        known = list(self._axes)
+        known = list(self._layouts)
         known += [entry for name in known[:50] for entry in self._entries(name) if f"[{word}]" in entry]
         return ValueError(f"The model has no variable {word!r}. {_nearest(word, known)}")
 
+    def calls(self, function: str) -> list[str]:
+        """Return the names that look like calls of a function, as Bambi's terms may."""
+        return [name for name in self._layouts if name.startswith(f"{function}(")]
 
-def _locate(parts: list[str], tables: list[dict[str, int]], axes: Axes) -> tuple[int, ...] | None:
-    """Match comma-separated parts to the leading axes, by label or else by position."""
-    if not parts or not tables:
+
+def _locate(parts: list[str], axes: list[_Axis]) -> tuple[int, ...] | None:
+    """Match comma-separated parts to the leading axes."""
+    if not parts or not axes:
         return None if parts else ()
-    size = len(axes[0])
     for count in range(1, len(parts) + 1):
-        label = ",".join(parts[:count])
-        place = tables[0].get(label, tables[0].get(label.strip("'\"")))
-        if place is None and _POSITION.fullmatch(label) and -size <= int(label) < size:
-            place = int(label)
-        if place is not None and (rest := _locate(parts[count:], tables[1:], axes[1:])) is not None:
+        place = axes[0].find(",".join(parts[:count]))
+        if place is not None and (rest := _locate(parts[count:], axes[1:])) is not None:
             return place, *rest
     return None
 

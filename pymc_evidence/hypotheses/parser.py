@@ -6,13 +6,12 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from pymc_evidence.hypotheses.names import Names, Reference
-from pymc_evidence.hypotheses.statement import Comparison, Expression
+from pymc_evidence.hypotheses.names import NUMBER, Names, Reference
+from pymc_evidence.hypotheses.statement import FUNCTIONS, Comparison, Expression
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 20
-_NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_SYMBOL = re.compile(r"abs(?=\s*\()|\*\*|<=|>=|==|[-+*/^()<>=&]")
+_SYMBOL = re.compile(rf"({'|'.join(FUNCTIONS)})(?=\s*\()|\*\*|<=|>=|==|[-+*/^()<>=&]")
 _WORD = re.compile(r"\w[\w.:|]*")
 _RELATIONS = ("=", "==", "<", ">", "<=", ">=")
 _HINTS = {
@@ -52,16 +51,14 @@ def _tokens(text: str, names: Names) -> Iterator[_Token]:
     place = 0
     while (place := len(text) - len(text[place:].lstrip())) < len(text):
         found = [_Token(m[0], *m.span()) for m in [_SYMBOL.match(text, place)] if m]
-        found += [_Token(float(m[0]), *m.span()) for m in [_NUMBER.match(text, place)] if m]
+        found += [_Token(float(m[0]), *m.span()) for m in [NUMBER.match(text, place)] if m]
         found += [_Token(r, place, place + len(r.text)) for r in [names.read(text, place)] if r]
         if not found:
             word = _WORD.match(text, place)
             if hint := _HINTS.get(word[0] if word else text[place]):
                 raise ValueError(hint)
             if word and text[word.end() :].lstrip().startswith("("):
-                raise ValueError(
-                    f"The only function is abs. Declare {word[0]}(...) as a Deterministic, and name that."
-                )
+                raise _no_function(word[0], names)
             raise names.unknown(word[0]) if word else ValueError(f"{text[place]!r} has no meaning here.")
         # Bambi's names begin with digits and hold operators, so the longest reading wins.
         token = max(found, key=lambda candidate: candidate.end)
@@ -69,6 +66,14 @@ def _tokens(text: str, names: Names) -> Iterator[_Token]:
             raise ValueError(f"The number {text[token.start : token.end]} is too large.")
         yield token
         place = token.end
+
+
+def _no_function(word: str, names: Names) -> ValueError:
+    if terms := names.calls(word):
+        return ValueError(f"The model has no such term. Did you mean {' or '.join(map(repr, terms[:3]))}?")
+    return ValueError(
+        f"The only functions are {', '.join(FUNCTIONS)}. Declare {word}(...) as a Deterministic, and name that."
+    )
 
 
 class _Parser:
@@ -156,7 +161,7 @@ class _Parser:
         if not isinstance(value := self._tokens[self._place].value, str):
             self._place += 1
             return [value]
-        function = self._take("abs")
+        function = self._take(*FUNCTIONS)
         self._expect("(", "a name or a number")
         steps = self._sum(self._deeper(depth))
         self._expect(")", "a closing parenthesis")

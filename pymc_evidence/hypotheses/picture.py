@@ -7,36 +7,34 @@ import numpy as np
 from scipy import ndimage
 
 from pymc_evidence._arrays import Array
-from pymc_evidence.hypotheses.statement import Statement, Values
+from pymc_evidence.hypotheses.statement import TRUE, Statement, Values
 
 _BINS = 300
 _MAX_BARS = 60
+_LARGEST = 1e100  # a value that can still be put on an axis
 
 
 def picture(statement: Statement, prior: Values, posterior: Values) -> dict[str, Any]:
-    """Return plain numbers for a plot."""
-    label, quantity, place = _quantity(statement, posterior)
-    before, after = quantity(prior), quantity(posterior)
-    points, whole = [], bool((after == after.round()).all() and (before == before.round()).all())
-    spread = np.quantile(before[np.isfinite(before)], [0.0, 0.1, 0.9, 1.0])
+    """Return plain numbers for a plot; none if the quantity is never a number."""
+    label, quantity, place = _quantity(statement)
+    before, after = (values[np.abs(values) < _LARGEST] for values in map(quantity, (prior, posterior)))
+    if not (len(before) and len(after)):
+        return {}
+    whole = bool(
+        (after == after.round()).all() and (before == before.round()).all() and np.abs(before).max() < 2**31
+    )
+    spread, points = np.quantile(before, [0.0, 0.1, 0.9, 1.0]), []
     if statement.equalities:
-        # The difference of the sides is linear in the quantity, so two values give its zero.
-        gaps = (
-            np.subtract(*statement.equalities[0].sides(place(np.arange(2.0))))[:, 0]
-            if place
-            else np.arange(2.0)
-        )
-        points = [float(gaps[0] / (gaps[0] - gaps[1]))]
+        points = [statement.equalities[0].gaps(place(np.zeros(1)))[0, 0] if place else 0.0]
+        points = [float(-points[0] if place and statement.equalities[0].above.references else points[0])]
 
     def holds(x: Array) -> Array:
-        return np.zeros(len(x), bool) if points else statement.holds(place(x)) if place else x > 0
+        return np.zeros(len(x), bool) if points else statement.truth(place(x)) == TRUE if place else x > 0
 
-    wide = np.unique(
-        np.r_[np.quantile(before[np.isfinite(before)], np.linspace(0, 1, 2000), method="nearest"), after]
-    )
+    wide = np.unique(np.r_[np.quantile(before, np.linspace(0, 1, 2000), method="nearest"), after])
     edges = wide[np.flatnonzero(np.diff(holds(wide)))]
     low, high = (f(np.r_[np.quantile(after, [0.001, 0.999]), points, edges[:2]]) for f in (np.min, np.max))
-    margin = 0.25 * (high - low) + whole
+    margin = (0.25 * (high - low) + whole) or 1.0
     low, high = max(low - margin, min(low, spread[0])), min(high + margin, max(high, spread[3]))
     bars = whole and high - low <= _MAX_BARS
     bins = np.arange(np.floor(low) - 0.5, high + 1) if bars else np.linspace(low, high, _BINS + 1)
@@ -53,23 +51,24 @@ def picture(statement: Statement, prior: Values, posterior: Values) -> dict[str,
 
 
 def _quantity(
-    statement: Statement, values: Values
+    statement: Statement,
 ) -> tuple[str, Callable[[Values], Array], Callable[[Array], Values] | None]:
     """Return a label, the quantity, and, if the statement uses nothing else, a way back to the values."""
     references = [reference for comparison in statement.comparisons for reference in comparison.references]
-    if len({(r.name, place) for r in references for place in r.places}) == 1:
-        only, size = references[0], values[references[0].name].shape[1]
-        return (
-            only.text,
-            lambda v: v[only.name][:, only.places[0]],
-            lambda x: {only.name: np.broadcast_to(x[:, None], (len(x), size))},
-        )
+    # The point of an equality has a place on a quantity's own axis only if that is one side of it.
+    bare = all(
+        sorted(len(side.steps) * bool(side.references) for side in (c.above, c.below)) == [0, 1]
+        for c in statement.equalities
+    )
+    if bare and len({(r.name, place) for r in references for place in r.places}) == 1:
+        only = references[0].text
+        return only, lambda v: v[only][:, 0], lambda x: {r.text: x[:, None] for r in references}
     first = statement.comparisons[0]
     single = all(len(reference.places) == 1 for reference in first.references)
     if statement.equalities or (len(statement.conditions) == 1 and single and first.relation != "="):
         below = first.below.text if len(first.below.steps) == 1 else f"({first.below.text})"
         label = first.above.text if below == "0" else f"{first.above.text} − {below}"
-        return label + ", first entry" * (not single), lambda v: np.subtract(*first.sides(v))[:, 0], None
+        return label + ", first entry" * (not single), lambda v: first.gaps(v)[:, 0], None
     return "margin of the tightest comparison", statement.margin, None
 
 

@@ -1,35 +1,55 @@
-"""The mass that statements have under the prior."""
+"""What the prior makes of statements: which of their entries count, where their mass lies, and how much."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from pymc_evidence._arrays import Array
-from pymc_evidence._budget import Price
 from pymc_evidence._findings import Findings
 from pymc_evidence._statistics import resample, weight_size
-from pymc_evidence.coordinates.chart import Chart
-from pymc_evidence.hypotheses.masses import Mass, Terrain, counted_mass, impossible, restricted_mass
+from pymc_evidence.hypotheses.counting import PriorDraws
+from pymc_evidence.hypotheses.escapes import Escape, Lines
+from pymc_evidence.hypotheses.masses import Mass, integrate
+from pymc_evidence.hypotheses.names import Reference
+from pymc_evidence.hypotheses.parts import Part, parts_of
 from pymc_evidence.hypotheses.quantities import Quantities
-from pymc_evidence.hypotheses.statement import Statement, Values
+from pymc_evidence.hypotheses.statement import FALSE, Comparison, Expression, Statement, Values, number
+from pymc_evidence.hypotheses.surfaces import (
+    ImpossibleError,
+    always_true,
+    first_offsets,
+    settle_surface,
+    without_ties,
+)
+from pymc_evidence.hypotheses.terrain import Side, Terrain, thinned
 from pymc_evidence.pipeline.corrections import prior_masses
 from pymc_evidence.pipeline.problem import Problem
+from pymc_evidence.priors.catalogue import LKJ
+from pymc_evidence.reading.distributions import is_a
 from pymc_evidence.reading.space import Space
-from pymc_evidence.sampling.splitting import find_inside
+from pymc_evidence.sampling.splitting import LEAST_SHARE, find_inside
 from pymc_evidence.sampling.tempering import shifting, temper
 
 _ROUGH_MOVES = 8  # at each stage of the tempering behind a plot
+_PLOTTED, _ENOUGH_TO_PLOT = 40_000, 500
+_STARTS, _HINTS = 1024, 256  # among the points that stand for the prior
+_MAX_LIMITS = 3  # quantities that may have to go to a limit at once
+_SAME_PLACE = 1e-6  # of the way there, within which the limits of several lines are one
+_INFINITE = (
+    "Its prior density is infinite, or rests on values beyond floating point, and we found no limit that the "
+    "Bayes factor could be given as. Test a narrow interval instead, or use a prior that keeps off zero scales."
+)
 
 
 class PriorSide:
-    """The part of the prior that some statements depend on."""
+    """The part of the prior that some statements depend on. `hints` are draws of the posterior."""
 
     def __init__(
         self, problem: Problem, quantities: Quantities, statements: list[Statement], hints: Array
     ) -> None:
-        self._problem, prior = problem, problem.prior
-        comparisons = [c for statement in statements for c in statement.comparisons]
+        self._problem, self._quantities, prior = problem, quantities, problem.prior
+        self._comparisons = comparisons = [c for statement in statements for c in statement.comparisons]
         variables = quantities.behind(comparisons)
         if improper := [v.name for v in variables if v.rv in prior.improper]:
             raise ValueError(
@@ -41,85 +61,135 @@ class PriorSide:
         self.space = Space(
             problem.space.model, [*(v.rv for v in variables), *(weighed if self._weighted else [])]
         )
-        self._columns = np.concatenate([v.indices for v in problem.space.variables if v.rv in self.space.key])
-        self._hints, self.read = hints, quantities.reader(comparisons, self.space)
-        self.starts = prior.starts(hints, problem.rng)[:, self._columns]
-        self._sampler = None
-        if not prior.undrawable(self.space.variables):
-            self._sampler = prior.sampler(self.space.variables, problem.rng, weighted=self._weighted)
+        self.columns = np.concatenate([v.indices for v in problem.space.variables if v.rv in self.space.key])
+        self._whole_hints, self._hints = hints, thinned(hints, _HINTS)[:, self.columns]
+        self._starts = prior.starts(hints, problem.rng)[:, self.columns]
+        self.terrain = cache(lambda statement: Terrain(self._side, statement))
+        self._seeded = cache(self._find_seeds)
 
-    def _draw(self, count: int) -> tuple[Array, Array]:
-        assert self._sampler is not None
-        weights, *values = self._sampler[0](count)
-        return weights, self.space.unconstrain(
-            {v.name: value for v, value in zip(self.space.variables, values, strict=True)}
+    @cached_property
+    def _draws(self) -> PriorDraws | None:
+        if self._problem.prior.undrawable(self.space.variables):
+            return None
+        read = self._quantities.reader_of_draws(self._comparisons, self.space)
+        return PriorDraws(self._problem.prior, self.space, self._weighted, read, self._problem.rng)
+
+    @cached_property
+    def _side(self) -> Side:
+        budget, at = self._problem.budget, np.r_[self._hints[:2], self._starts[:6]]
+        density = self._problem.prior.density(self.space, at, budget, self._weighted)
+        points = np.r_[self._starts[:_STARTS], self._hints]
+        return Side(
+            quantities=self._quantities,
+            space=self.space,
+            density=density,
+            points=points[np.isfinite(density.logp(points))],
+            starts=self._starts,
+            work=budget.fit_work(0, 0),
+            is_prior=True,
         )
 
     @cached_property
-    def _terrain(self) -> Terrain:
-        budget, x = self._problem.budget, np.r_[self._hints[:2, self._columns], self.starts[:6]]
-        density = self._problem.prior.density(self.space, x, budget, self._weighted)
-        points = np.r_[self.starts[:1024], self._hints[:256, self._columns]]
-        points = points[np.isfinite(density.logp(points))]
-        chart = Chart(self.space, points, density)
-        points, starts = (
-            y[(np.abs(y) < 1e100).all(axis=1)] for y in map(chart.open_points, (points, self.starts))
-        )
-        density = chart.open_density(density)
-        return Terrain(
-            density, lambda y: self.read(chart.close_points(y)), points, starts, budget.fit_work(0, 0)
-        )
+    def normaliser(self) -> Findings:
+        """What makes the density's integral one."""
+        return prior_masses(self._problem, self._whole_hints, self.space.key, self._weighted)
 
-    @cached_property
-    def _normaliser(self) -> Findings:
-        return prior_masses(self._problem, self._hints, self.space.key)
-
-    def values(self) -> Values:
-        """Return the quantities at rough draws of the prior, for a plot."""
-        if self._sampler is not None:
-            weights, x = self._draw(int(np.clip(1e6 / self.space.dim, 2000, 40_000)))
-            if weight_size(weights) > 500:
-                return self.read(x[resample(weights, len(x), self._problem.rng)])
-        terrain, move = self._terrain, shifting(_ROUGH_MOVES, self._problem.rng)
-        return terrain.read(
-            [terrain.points, *temper(terrain.density, terrain.points, move, self._problem.rng).stages][-1]
-        )
-
-    def mass(self, statement: Statement, offsets: Array) -> Mass:
-        """Return a statement's log prior probability, or density."""
+    def values(self, statement: Statement) -> Values:
+        """Return a statement's quantities at rough draws of the prior, for a plot."""
         rng = self._problem.rng
-        if not statement.equalities:
-            if self._sampler is not None:
+        if self._draws is not None:
+            weights, values = self._draws.some(_PLOTTED)
+            if weight_size(weights) > min(_ENOUGH_TO_PLOT, len(weights) / 2):
+                rows = resample(weights, len(weights), rng)
+                return {text: value[rows] for text, value in values.items()}
+        terrain = Terrain(self._side, Statement(conditions=statement.comparisons))
+        stages = temper(terrain.density, terrain.points, shifting(_ROUGH_MOVES, rng), rng).stages
+        return terrain.values([terrain.points, *stages][-1])
 
-                def draw(count: int) -> tuple[Array, Array]:
-                    weights, x = self._draw(count)
-                    return weights, statement.holds(self.read(x))
+    def settle(self, statement: Statement) -> Statement:
+        """Return the statement with only the entries that count, as both sides are to use it."""
+        read = self._quantities.reader(statement.comparisons, self.space)
+        values = read(np.r_[self._starts[:_HINTS], self._hints])
+        precision = max(self.space.precision, float(np.finfo(float).eps))
+        excluded = tuple(without_ties(other, values, precision) for other in statement.excluded)
+        statement = without_ties(replace(statement, excluded=excluded), values, precision)
+        if statement.equalities:
+            terrain = Terrain(self._side, statement)
+            statement = settle_surface(terrain, terrain.adopt(self._hints))
+        if not statement.comparisons:
+            raise always_true()
+        return statement
 
-                cost = self._sampler[1] + Price.RANDOM_ELEMENT * self.space.dim
-                if counted := counted_mass(draw, cost, self._problem.budget.target(1)):
-                    return counted
-            self._require_doubt(statement)
-        if (mass := restricted_mass(self._terrain, statement, offsets, rng)) is None:
-            raise impossible()
-        total = self._normaliser
-        estimate = mass.estimate.shifted(sum(total.corrections.values()))
-        return replace(mass, estimate=estimate, findings=mass.findings + replace(total, corrections={}))
+    def _find_seeds(self, statement: Statement) -> list[tuple[Part, Array]]:
+        return [
+            (part, part.seeds(self._problem.rng)) for part in parts_of(self.terrain(statement), statement)
+        ]
+
+    def cases(self, statement: Statement, left: int = _MAX_LIMITS) -> list[Statement]:
+        """Return the statement; or, if its density is infinite, it with each limit that the mass piles up at."""
+        seeded = self._seeded(statement) if statement.equalities else []
+        found = [(part, e) for part, x in seeded if x.size and len(x) > 1 for e in Lines(part, x).escapes()]
+        if not found:
+            return [statement]
+        if not left or len({escape.column for _, escape in found}) > 1:
+            raise ValueError(_INFINITE)
+        limits = {
+            (str(c), float(c.offsets[0])): c
+            for part, e in found
+            for c in [self._limit(part.terrain, e)]
+            if c.offsets is not None
+        }
+        # The ends weigh as they should only if all are equally near.
+        nearest = min(abs(offset) for _, offset in limits)
+        pinned = [replace(c, offsets=np.sign([offset]) * nearest) for (_, offset), c in limits.items()]
+        return [
+            case
+            for c in pinned
+            for case in self.cases(replace(statement, equalities=(*statement.equalities, c)), left - 1)
+        ]
+
+    def _limit(self, terrain: Terrain, escape: Escape) -> Comparison:
+        """Say where the mass runs to, as an equality of one entry of a variable that is approached."""
+        (variable,) = (v for v in self.space.variables if escape.column in v.indices)
+        if variable.shape != variable.free_shape or is_a(variable.rv, LKJ):
+            raise ValueError(_INFINITE)
+        label = self.space.labels()[escape.column]
+        entry = Expression(
+            (Reference(variable.name, np.array([escape.column - variable.place.start]), f" {label}"),), label
+        )
+        read = self._quantities.reader([Comparison(entry, "=", number(0.0))], self.space)
+        limit, before = (
+            entry(read(terrain.chart.close_points(y)))[:, 0] for y in (escape.limit, escape.before)
+        )
+        way = np.median(before - limit)
+        if not (np.abs(limit) < 1e100).all() or not np.ptp(limit) <= _SAME_PLACE * abs(way):
+            raise ValueError(_INFINITE)
+        value = float(np.median(limit)) * bool(abs(np.median(limit)) > _SAME_PLACE * abs(way))
+        offsets = np.sign(way) * first_offsets(entry(read(self._hints)) - value, abs(way))
+        return Comparison(entry, "=", number(value), offsets=offsets)
+
+    def mass(self, cases: list[Statement]) -> Mass:
+        """Return the log prior probability, or density, of some statements that exclude each other."""
+        if not cases[0].equalities:
+            target = self._problem.budget.target(1)
+            if self._draws is not None and (counted := self._draws.mass(cases[0], target)):
+                return counted
+            self._require_doubt(cases[0])
+        seeded = [pair for case in cases for pair in self._seeded(case)]
+        if (
+            mass := integrate([part for part, _ in seeded], [x for _, x in seeded], self._problem.rng)
+        ) is None:
+            raise ImpossibleError(
+                f", or has a prior probability below {LEAST_SHARE:.0e}: we found no point at which it holds. "
+                "Check its numbers against the variables' supports, and write an equality with ="
+            )
+        return mass.normalised(self.normaliser)
 
     def _require_doubt(self, statement: Statement) -> None:
-        terrain, opposite = self._terrain, Statement(excluded=(statement,))
-        discrete = len(terrain.density.discrete) and opposite.holds(terrain.read(terrain.points)).any()
-        if not (
-            discrete
-            or len(
-                find_inside(
-                    terrain.density,
-                    lambda y: opposite.margin(terrain.read(y)),
-                    terrain.points,
-                    self._problem.rng,
-                )
-            )
-        ):
-            raise ValueError(
-                "It is always true under the prior, so it restricts nothing. Check its numbers against the "
-                "variables' supports."
-            )
+        terrain, opposite = self.terrain(statement), Statement(excluded=(statement,))
+        points, margin = terrain.points, terrain.of_points(opposite.margin)
+        undefined = (
+            np.isnan(margin(points)).any() or (terrain.of_points(statement.truth)(points) == FALSE).any()
+        )
+        if not (undefined or len(find_inside(terrain.density, margin, points, self._problem.rng))):
+            raise always_true(f", but for a probability below {LEAST_SHARE:.0e}")

@@ -7,21 +7,23 @@ import numpy as np
 from pymc_evidence._arrays import Array
 from pymc_evidence._findings import Allowance, Estimate, Findings
 from pymc_evidence._warnings import prefixed
-from pymc_evidence.checks import limits
 from pymc_evidence.checks.estimates import check_estimate
-from pymc_evidence.hypotheses.equalities import boundary_offsets
-from pymc_evidence.hypotheses.masses import Mass, Terrain, restricted_mass
+from pymc_evidence.hypotheses.boundaries import Ladder, NoLimitError, approach
+from pymc_evidence.hypotheses.masses import Mass, integrate
+from pymc_evidence.hypotheses.parts import parts_of
 from pymc_evidence.hypotheses.prior_side import PriorSide
 from pymc_evidence.hypotheses.quantities import Quantities
-from pymc_evidence.hypotheses.statement import Statement, sides_of
+from pymc_evidence.hypotheses.statement import Statement, Values
+from pymc_evidence.hypotheses.terrain import Side, Terrain
 from pymc_evidence.pipeline.evidence import estimate_from
 from pymc_evidence.pipeline.methods import METHODS, Settings
-from pymc_evidence.pipeline.other_modes import search_starts
 from pymc_evidence.pipeline.problem import Problem
 from pymc_evidence.pipeline.stages import Draws, Plan
 
 _REMEDY = "Most of it comes from the prior's side."
 _SMALL_SHARE = np.log(0.05)
+_HINTS, _POINTS = 500, 4000  # of the draws
+_PLOTTED = 10**6  # numbers
 
 
 class Scorer:
@@ -31,19 +33,26 @@ class Scorer:
         self, problem: Problem, quantities: Quantities, statements: list[Statement], draws: Draws, plan: Plan
     ) -> None:
         self._problem, self._plan, self.draws, posterior = problem, plan, draws, draws.posterior
-        hints = posterior.thinned_points(500)
+        hints = posterior.thinned_points(_HINTS)
         self.prior = PriorSide(problem, quantities, statements, hints)
-        read = quantities.reader(
-            [c for statement in statements for c in statement.comparisons], problem.space
-        )
-        self.terrain = Terrain(
-            posterior.density,
-            lambda y: read(posterior.chart.close_points(y)),
-            posterior.sample.x,
-            search_starts(problem, posterior),
-            posterior.fit_work,
+        self._side = Side(
+            quantities=quantities,
+            space=problem.space,
+            density=posterior.plain,
+            points=posterior.thinned_points(_POINTS + 1),
+            starts=problem.prior.starts(hints, problem.rng),
+            work=posterior.fit_work,
+            is_prior=False,
+            is_rounded=posterior.sample.lost is not None,
         )
         self._masses: dict[Statement, Mass] = {}
+
+    def values(self, statement: Statement) -> Values:
+        """Return a statement's quantities at draws of the posterior, for a plot."""
+        step = 1 + len(self._side.points) * sum(c.size for c in statement.comparisons) // _PLOTTED
+        return self._side.quantities.reader(statement.comparisons, self._side.space)(
+            self._side.points[::step]
+        )
 
     @cached_property
     def _whole(self) -> Mass:
@@ -58,55 +67,57 @@ class Scorer:
         """Return the log evidence under a statement, but for constants that all statements share."""
         if not statement.comparisons:
             return self._whole.estimate, self._whole.findings
-        offsets = self._offsets(statement)
-        prior = self.prior.mass(statement, offsets)
-        posterior = self._masses[statement] = self._posterior_mass(statement, offsets)
-        if not abs(rise := posterior.rise - prior.rise) < limits.MAX_BOUNDARY_RISE:
-            raise (
-                _ruled_out()
-                if rise < 0
-                else ValueError(
-                    "The likelihood has no limit at that boundary. Test an interval beside it instead."
-                )
+        cases = self.prior.cases(settled := self.prior.settle(statement))
+        limits = " or ".join(" & ".join(map(str, c.equalities[len(settled.equalities) :])) for c in cases)
+        infinite = f"Its prior density is infinite, and piles up where {' or '.join(dict.fromkeys(limits.split(' or ')))}."
+        try:
+            prior, posterior, findings = self._both_masses(statement, cases)
+        except NoLimitError as error:
+            raise ValueError(f"{infinite} {error}" if limits else str(error)) from None
+        self._masses[statement] = posterior
+        doubts = [*prior.findings.warnings, *check_estimate(prior.estimate, own_draws=True)]
+        return posterior.estimate.shifted(-prior.estimate.value), posterior.findings + findings + Findings(
+            warnings=prefixed("For its prior probability", doubts),
+            notes=(f"{infinite} The Bayes factor is the limit there.",) if limits else (),
+            allowances=(*prior.findings.allowances, Allowance(prior.estimate.mcse, _REMEDY)),
+            diagnostics={"log_prior_mass": np.inf if limits else prior.estimate.value, "own_draws": 1},
+        )
+
+    def _both_masses(self, statement: Statement, cases: list[Statement]) -> tuple[Mass, Mass, Findings]:
+        prior, rng = self.prior.mass(cases), self._problem.rng
+        if rest := self._rest_of_whole(statement):
+            return prior, rest, Findings()
+        terrains = [Terrain(self._side, case) for case in cases]
+        parts = [part for terrain in terrains for part in parts_of(terrain, terrain.statement)]
+        further = self._lent(prior)
+        seeds = [part.seeds(rng, None if further is None else part.terrain.adopt(further)) for part in parts]
+        if (posterior := integrate(parts, seeds, rng)) is None:
+            raise ValueError(
+                "The data are impossible, or their density is too small for floating point, at every point that "
+                "we found where it holds. Its Bayes factor is zero, or as good as zero."
             )
-        doubts = prefixed(
-            "For its prior probability", [*prior.findings.warnings, *check_estimate(prior.estimate, True)]
-        )
-        errors = (
-            *prior.findings.allowances,
-            Allowance(prior.estimate.mcse, _REMEDY),
-            Allowance(abs(rise), _REMEDY),
-        )
-        known = {"log_prior_mass": prior.estimate.value, "own_draws": 1}
-        return posterior.estimate.shifted(-prior.estimate.value), posterior.findings + Findings(
-            warnings=doubts, allowances=errors, diagnostics=known
-        )
+        if not cases[0].approached:
+            return prior, posterior, Findings()
+        below = Ladder([self.prior.terrain(case) for case in cases], prior, self.prior.normaliser)
+        return approach(cases, below, Ladder(terrains, posterior), rng)
 
-    def _offsets(self, statement: Statement) -> Array:
-        if not statement.equalities:
-            return np.zeros(1)
-        terrain = self.terrain
-        points = terrain.points[:: 1 + len(terrain.points) // 200]
-        return boundary_offsets(
-            lambda y: np.subtract(*sides_of(statement.equalities, terrain.read(y))),
-            points,
-            terrain.density.continuous,
+    def _lent(self, prior: Mass) -> Array | None:
+        """Return draws of the posterior, with the prior's variables taken from where the statement holds."""
+        if not prior.parts:
+            return None
+        inside = np.concatenate([part.model_points for part in prior.parts])
+        x = np.resize(self._side.points, (len(inside), self._side.space.dim))
+        x[:, self.prior.columns] = inside
+        return x
+
+    def _rest_of_whole(self, statement: Statement) -> Mass | None:
+        """Take a small part away from the whole, which is exact enough and far cheaper than going around it."""
+        if statement.conditions or len(statement.excluded) != 1 or statement.excluded[0] not in self._masses:
+            return None
+        inner, whole = self._masses[statement.excluded[0]], self._whole
+        if not (share := inner.estimate.value - whole.estimate.value) < _SMALL_SHARE:
+            return None
+        error = Allowance(np.exp(share) * inner.estimate.mcse, _REMEDY)
+        return Mass(
+            whole.estimate.shifted(np.log1p(-np.exp(share))), whole.findings + Findings(allowances=(error,))
         )
-
-    def _posterior_mass(self, statement: Statement, offsets: Array) -> Mass:
-        if len(statement.excluded) == 1 and (inner := self._masses.get(statement.excluded[0])):
-            whole = self._whole
-            # Taking away a small part is exact enough, and far cheaper than integrating around it.
-            if (share := inner.estimate.value - whole.estimate.value) < _SMALL_SHARE:
-                error = Allowance(np.exp(share) * inner.estimate.mcse, _REMEDY)
-                return Mass(
-                    whole.estimate.shifted(np.log1p(-np.exp(share))),
-                    whole.findings + Findings(allowances=(error,)),
-                )
-        if (mass := restricted_mass(self.terrain, statement, offsets, self._problem.rng)) is None:
-            raise _ruled_out()
-        return mass
-
-
-def _ruled_out() -> ValueError:
-    return ValueError("The data are impossible wherever it holds, so its Bayes factor is zero.")

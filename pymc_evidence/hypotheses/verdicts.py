@@ -5,8 +5,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pymc_evidence._budget import Budget
 from pymc_evidence._findings import Allowance, Estimate, Findings
 from pymc_evidence._warnings import EvidenceWarning, prefixed
@@ -35,10 +33,10 @@ def statement_factor(
     scorer, parsed, parts = _score(problem, [statement, against])
     # The prior's mass cancels, and each statement has allowances of its own.
     shared = scorer.draws.findings + correct(problem, scorer.draws.posterior, prior_is_normalised=True)
-    trace = picture(parsed[0], scorer.prior.values(), scorer.terrain.read(scorer.terrain.points))
+    trace = picture(parsed[0], scorer.prior.values(parsed[0]), scorer.values(parsed[0]))
     labels, (first, second) = (statement, _SPOKEN.get(against, against)), parts
     for label, part in zip(labels, parts, strict=True):
-        shared += Findings(warnings=prefixed(label, part.findings.warnings))
+        shared += Findings(warnings=prefixed(label, part.findings.warnings), notes=_notes(label, part))
     shared = replace(shared, corrections={}, allowances=(Allowance(second.mcse, _REMEDY),))
     verdict = _judge(problem, first.value - second.value, first.mcse, shared, target_mcse)
     masses = [part.findings.diagnostics.get("log_prior_mass", 0.0) for part in parts]
@@ -63,9 +61,13 @@ def statement_evidences(
             mcse=verdict.mcse,
             reliable=verdict.reliable and is_reliable(shared.warnings),
             method="bridge",
-            notes=shared.notes,
+            notes=shared.notes + _notes(texts[name], part),
         )
     return results, warnings
+
+
+def _notes(text: str, part: Verdict) -> tuple[str, ...]:
+    return tuple(f"{text}: {note}" for note in part.findings.notes)
 
 
 def _judge(problem: Problem, value: float, mcse: float, findings: Findings, target: float | None) -> Verdict:
@@ -83,9 +85,7 @@ def _about(text: str) -> Iterator[None]:
 
 def _score(problem: Problem, texts: list[str]) -> tuple[Scorer, list[Statement], list[Verdict]]:
     """Parse the statements before any long work, then check and cover the fit, and score each."""
-    quantities = Quantities(
-        problem.source, problem.space, problem.prior.starts(np.empty((0, problem.space.dim)), problem.rng)
-    )
+    quantities = Quantities(problem)
     parsed = {text: quantities.statement(text) for text in texts if text not in (COMPLEMENT, UNRESTRICTED)}
     stated = list(parsed.values())
     parsed |= {UNRESTRICTED: Statement(), COMPLEMENT: complement(stated)}

@@ -41,15 +41,20 @@ def correct(problem: Problem, posterior: Posterior | None, prior_is_normalised: 
     )
 
 
-def prior_masses(problem: Problem, hints: Array, only: Collection[Any] | None = None) -> Findings:
-    """Use closed forms, then quadrature, and estimate what is left; of all the variables or `only` some."""
+def prior_masses(
+    problem: Problem, hints: Array, only: Collection[Any] | None = None, weighted: bool = True
+) -> Findings:
+    """Use closed forms, then quadrature, and estimate what is left; of all the variables or `only` some.
+
+    Unless they are `weighted`, what tilts the prior bears on other variables alone, and is left out.
+    """
     prior, masses, only = problem.prior, {}, problem.space.key if only is None else only
     if unknown := [v for v in prior.open if v.rv in only]:
         problem.budget.report("Normalising the prior", 0.0)
         starts = prior.starts(hints, problem.rng)
         found = {v.rv: scalar_mass(problem.space, v, starts, hints, v.rv in prior.guards) for v in unknown}
         masses = {rv: mass for rv, mass in found.items() if mass is not None}
-    variables, causes = prior.remainder([*masses, *(v.rv for v in prior.open if v.rv not in only)])
+    variables, causes = prior.remainder([*masses, *(v.rv for v in prior.open if v.rv not in only)], weighted)
     variables = [v for v in variables if v.rv in only]
     inside = {v.rv for v in variables}
     known = {
@@ -59,26 +64,28 @@ def prior_masses(problem: Problem, hints: Array, only: Collection[Any] | None = 
     }
     parts = [(f"the prior of {rv.name}", mass, Findings()) for rv, mass in masses.items() if rv not in inside]
     if variables:
-        parts.append((f"the prior of {', '.join(causes)}", *_estimate(problem, variables, causes, hints)))
+        parts.append(
+            (f"the prior of {', '.join(causes)}", *_estimate(problem, variables, causes, hints, weighted))
+        )
     findings = sum((check_mass(*part) for part in parts), Findings(corrections=known))
     error = float(np.linalg.norm([allowance.error for allowance in findings.allowances]))
     return findings + Findings(diagnostics={"prior_mass_mcse": error} if parts else {})
 
 
 def _estimate(
-    problem: Problem, variables: list[Variable], causes: list[str], hints: Array
+    problem: Problem, variables: list[Variable], causes: list[str], hints: Array, weighted: bool
 ) -> tuple[Estimate, Findings]:
     """Draw from the prior where that is possible and efficient, and search and sample it where not."""
     prior, rng, first = problem.prior, problem.rng, None
     columns = np.concatenate([v.indices for v in variables])
     problem.budget.report("Normalising the prior", 0.0)
     if not prior.undrawable(variables):
-        draw, cost = prior.sampler(variables, rng, values=False)
+        draw, cost = prior.sampler(variables, rng, values=False, weighted=weighted)
         first = mass_by_weights(lambda count: draw(count)[0], len(columns), cost, _MASS_TARGET)
         if not check_estimate(first) and first.mcse < 5 * _MASS_TARGET:
             return first, Findings()
     part, starts = Space(problem.space.model, [v.rv for v in variables]), prior.starts(hints, rng)[:, columns]
-    density = prior.density(part, np.r_[hints[:2, columns], starts[:6]], problem.budget.aside())
+    density = prior.density(part, np.r_[hints[:2, columns], starts[:6]], problem.budget.aside(), weighted)
     second = integrate(part, density, starts, hints[:, columns], rng)
     if _ran_away(part, second.points):
         raise improper_error(causes)

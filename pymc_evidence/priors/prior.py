@@ -4,7 +4,7 @@ Most variables integrate to one whatever their parents are, and some to a known 
 with all their ancestors, form a smaller prior whose mass has to be estimated.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import CircularTransform
 from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_evidence._arrays import Array, Density
@@ -90,16 +91,15 @@ class Prior:
         reached = set(ancestors(factors, blockers=self.model.observed_RVs))
         return [rv for rv in self.model.free_RVs if rv in reached and rv not in self.improper]
 
-    def remainder(self, settled: Collection[Any] = ()) -> tuple[list[Variable], list[str]]:
+    def remainder(
+        self, settled: Collection[Any] = (), weighted: bool = True
+    ) -> tuple[list[Variable], list[str]]:
         """Return the variables whose joint mass is unknown once some are `settled`, and the causes."""
         open_rvs = [v.rv for v in self.open if v.rv not in settled]
-        factors = [*self._weighing, *self.guards.values(), *self._scale_terms.values()]
+        factors = [*self._weighing, *self.guards.values(), *self._scale_terms.values()] if weighted else []
         reached = set(ancestors([*open_rvs, *factors], blockers=self.model.observed_RVs))
-        causes = list(
-            dict.fromkeys(
-                cause.name for cause in [*open_rvs, *self._weighing, *self.guards, *self._scale_terms]
-            )
-        )
+        tilting = [*self._weighing, *self.guards, *self._scale_terms] if weighted else []
+        causes = list(dict.fromkeys(cause.name for cause in [*open_rvs, *tilting]))
         if tied := [rv.name for rv in self.improper if rv in reached]:
             raise ValueError(
                 f"The prior mass of {causes} has to be estimated, but depends on {tied}, whose prior is "
@@ -200,15 +200,21 @@ class Prior:
         rng: np.random.Generator,
         values: bool = True,
         weighted: bool = True,
+        floors: Mapping[Any, Array] | None = None,
     ) -> tuple[Callable[[int], list[Array]], float]:
-        """Return a function that draws log weights, then the variables if `values`; and its cost a point."""
+        """Return a function that draws log weights, then the variables if `values`; and its cost a point.
+
+        Draws of the variables that have `floors` stay between those and their reciprocals.
+        """
         rvs = [v.rv for v in variables]
         terms = [*(cut for rv in rvs for cut in self._cuts[rv]), *(self._factors(rvs) if weighted else [])]
         weight = pt.add(pt.constant(0.0, dtype="float64"), *terms)
         observed = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
-        outputs = replace_rvs_by_values(
-            catalogue.with_true_draws([weight, *(rvs if values else [])]), rvs_to_values=observed
-        )
+        outputs = [weight, *(rvs if values else [])]
+        # Children come first, since a replacement makes copies of all that follows from it.
+        for rv in (rv for rv in reversed(rvs) if floors and rv in floors):
+            outputs = graph_replace(outputs, {rv: _kept_within(rv, (floors or {})[rv])}, strict=False)
+        outputs = replace_rvs_by_values(catalogue.with_true_draws(outputs), rvs_to_values=observed)
         function = BatchFunction(graphs.make_graph([], outputs), rng=rng)
         offset = sum(self._constants.get(rv, 0.0) for rv in rvs)
 
@@ -236,3 +242,7 @@ class Prior:
             graphs.value_variables(self.model, rvs), [*(terms[rv] for rv in rvs), *factors]
         )
         return make_density(part.variables, graph, graphs.with_gradient(graph), at, budget)
+
+
+def _kept_within(rv: Any, floor: Array) -> Any:
+    return pt.specify_shape(pt.clip(rv, floor, 1 / floor).astype(rv.dtype), rv.type.shape)

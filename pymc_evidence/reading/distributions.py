@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import basic as ps
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_evidence._compat import RV
 from pymc_evidence.evaluation.rewriting import simplify
@@ -63,6 +64,21 @@ def components(rv: Any, named: list[Any]) -> Iterator[Any]:
 def depends_on(graph: Any, variables: list[Any]) -> bool:
     """Tell whether a graph involves any of these variables."""
     return not set(variables).isdisjoint(ancestors([graph]))
+
+
+def has_steps(graphs: list[Any], variables: list[Any]) -> bool:
+    """Tell whether some graphs jump or level off as the variables change, or take whole values."""
+    varying = set(variables)
+    if any(not v.type.dtype.startswith("float") for v in varying.intersection(ancestors(graphs, variables))):
+        return True
+    for node in toposort(graphs, blockers=variables):
+        if isinstance(node.op, Shape | Shape_i) or varying.isdisjoint(node.inputs):
+            continue
+        varying.update(node.outputs)
+        whole = not all(getattr(v.type, "dtype", "float").startswith("float") for v in node.outputs)
+        if whole or isinstance(getattr(node.op, "scalar_op", None), (*_ROUNDING, *_BOUNDING)):
+            return True
+    return False
 
 
 def flattens(rv: Any, named: list[Any]) -> bool:

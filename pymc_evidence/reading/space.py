@@ -1,5 +1,6 @@
 """A model's free variables laid out as one flat unconstrained vector."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress, product
@@ -193,7 +194,7 @@ def _split(x: Array, variables: Sequence[Variable]) -> list[Array]:
 
 def flatten(arrays: Sequence[Array]) -> Array:
     """Join arrays with one row a point into flat points."""
-    return np.concatenate([a.reshape(len(a), a[:1].size) for a in arrays], axis=1, dtype=float)
+    return np.concatenate([a.reshape(len(a), math.prod(a.shape[1:])) for a in arrays], axis=1, dtype=float)
 
 
 def make_density(

@@ -21,12 +21,16 @@ def find_inside(
     density: Density, margin: Callable[[Array], Array], x: Array, rng: np.random.Generator
 ) -> Array:
     """Return points with some density and a positive margin, starting from `x`; none if none was found."""
-    x = x[np.isfinite(density.logp(x))]
+    x, level = x[np.isfinite(density.logp(x))], -np.inf
     for _ in range(_LEVELS if len(x) else 0):
-        margins = margin(x)
+        margins = np.nan_to_num(margin(x), nan=-np.inf, neginf=-np.inf)
         if (margins > 0).sum() >= _KEPT * min(len(x), _WALKERS):
             break
-        level = np.quantile(margins, 1 - _KEPT, method="higher")
+        # Where margins are tied, as those of whole numbers are, the quantile alone may never rise.
+        higher = margins[margins > level]
+        level = max(np.quantile(margins, 1 - _KEPT, method="higher"), higher.min() if len(higher) else level)
+        if level == -np.inf:
+            break
         above = replace(density, inside=partial(_at_least, margin, level))
         walkers = Walkers(above, rng.choice(x[margins >= level], _WALKERS))
         for _ in range(_MOVES):

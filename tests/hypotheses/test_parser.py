@@ -1,11 +1,14 @@
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_evidence.hypotheses.names import Names
+from pymc_evidence.hypotheses.names import Layout, Names
 from pymc_evidence.hypotheses.parser import MAX_DEPTH, MAX_LENGTH, parse
-from pymc_evidence.hypotheses.statement import Statement
+from pymc_evidence.hypotheses.statement import TRUE, Statement
 
 AXES = {
     "a": [],
@@ -16,12 +19,36 @@ AXES = {
     "1|g_sigma": [],
     "I(a > 0)": [],
     "C(dose):a": [["1.0"]],
+    "n": [["0", "1", "2"]],
+    "day": [["2024-01-31 00:00:00", "2024-02-01 00:00:00"]],
+    "I(b ** 2)": [],
+    "twice": [["u", "u"]],
 }
-NAMES = Names({name: lambda axes=axes: axes for name, axes in AXES.items()})
-VALUES = {
-    name: 10.0 * k + np.arange(np.prod([len(axis) for axis in axes]))[None]
-    for k, (name, axes) in enumerate(AXES.items())
+PLACES = {
+    name: np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    for name, axes in AXES.items()
+    for shape in [list(map(len, axes))]
 }
+NAMES = Names(
+    {
+        name: partial(Layout, axes, PLACES[name], ["0.5"] * (name == "C(dose):a"))
+        for name, axes in AXES.items()
+    }
+)
+
+
+def values(comparisons):
+    """Number the entries of the k-th quantity from 10 k on."""
+    return {
+        r.text: 10.0 * list(AXES).index(r.name) + r.places[None] for c in comparisons for r in c.references
+    }
+
+
+def holds(text):
+    comparisons = tuple(replace(c, stepped=True) for c in parse(text, NAMES))
+    return Statement(conditions=comparisons).truth(values(comparisons)) == TRUE
+
+
 SEEDED = settings(max_examples=400, deadline=None, derandomize=True, database=None)
 
 
@@ -32,7 +59,12 @@ SEEDED = settings(max_examples=400, deadline=None, derandomize=True, database=No
         ("beta", [30, 31, 32]),
         ("beta[low dose]", [31]),
         ("beta[2]", [30]),
-        ("beta[1] - beta[-1]", [-1]),
+        ("beta[2.0]", [30]),
+        ("n[1] - n[-1]", [-1]),
+        ("C(dose):a[1]", [70]),
+        ("day[2024-02-01] - day[2024-01-31T00:00:00.000]", [1]),
+        ("I(b**2)", [100]),
+        ("sqrt(exp(a) + 3) + log(1) + logit(invlogit(a))", [2]),
         ("beta[[0, 1)]", [32]),
         ("m[y, z, u]", [42]),
         ("m[x,1]", [41]),
@@ -44,7 +76,8 @@ SEEDED = settings(max_examples=400, deadline=None, derandomize=True, database=No
     ],
 )
 def test_names_and_arithmetic(text, entries):
-    assert parse(f"{text} > 0", NAMES)[0].above(VALUES).tolist() == [entries]
+    comparisons = parse(f"{text} > 0", NAMES)
+    assert comparisons[0].above(values(comparisons)).tolist() == [entries]
 
 
 @pytest.mark.parametrize(
@@ -61,9 +94,14 @@ def test_names_and_arithmetic(text, entries):
         ("1 < 2", "names no parameter"),
         ("a != 0", 'against="complement"'),
         ("a > 0 and b > 0", "Join comparisons with &"),
-        ("exp(a) > 1", "only function is abs"),
+        ("tanh(a) > 1", "only functions are abs, exp"),
+        ("beta[1] > 0", "a number is a label and never a position"),
+        ("C(dose):a[0] > 0", "never a position"),
+        ("C(dose):a[.5] > 0", "'0.5' is the reference level"),
+        ("I(b ^ 3) > 0", r"Did you mean .*'I\(b \*\* 2\)'"),
+        ("twice[u] > 0", r"any of the entries at positions \[0, 1\]"),
         ("a > 1e999", "too large"),
-        ("__import__('os').getcwd() > 0", "only function is abs"),
+        ("__import__('os').getcwd() > 0", "only functions are"),
         ("(" * 500 + "a" + ")" * 500 + " > 0", f"more than {MAX_DEPTH} levels"),
         ("(" * 500 + "a > 0" + ")" * 500, f"more than {MAX_DEPTH} levels"),
         ("-" * 1500 + "a > 0", f"more than {MAX_DEPTH} levels"),
@@ -83,12 +121,12 @@ PIECES = [*AXES, *"()[]<>=&+-*/^,.!|' e019", "abs", "**", "<=", "low dose", "\n"
 @given(st.one_of(st.lists(st.sampled_from(PIECES), max_size=14).map("".join), st.text(max_size=20)))
 def test_any_text_is_a_statement_or_a_plain_error(text):
     try:
-        comparisons = parse(text, NAMES)
+        parse(text, NAMES)
     except ValueError as error:
         assert str(error).startswith("In the statement")
     else:
         with np.errstate(all="ignore"):
-            assert Statement(conditions=tuple(comparisons)).holds(VALUES).shape == (1,)
+            assert holds(text).shape == (1,)
 
 
 def _join(parts):
@@ -103,6 +141,4 @@ SIDES = st.recursive(st.sampled_from(["b", "ab", "2", "0.5"]), _join, max_leaves
 @given(SIDES, st.sampled_from(["<", "<=", ">", ">=", "=="]), SIDES, st.sampled_from(["<", ">="]), SIDES)
 def test_statements_mean_what_python_means(first, relation, second, other, third):
     text = f"{first} {relation} {second} {other} {third}"
-    assert Statement(conditions=tuple(parse(text, NAMES))).holds(VALUES)[0] == eval(
-        text, {"a": 0, "b": 10, "ab": 20}
-    )
+    assert holds(text)[0] == eval(text, {"a": 0, "b": 10, "ab": 20})
