@@ -314,3 +314,46 @@ def bambi_without(spec: Any, dropped: Collection[str]) -> Any:
     if kept:
         parent.design.common.evaluate(whole.data, whole.env)
     return model
+
+
+def bambi_recoded(spec: Any, kept: Collection[str]) -> list[str]:
+    """Name the terms, of those that are kept, that a formula of these alone would give other columns."""
+    from formulae import design_matrices
+
+    parent = _bambi_components(spec)[spec.family.likelihood.parent]
+    whole = parent.design.common
+    parts = [part for name in parent.common_terms for part in whole.terms[name].components]
+    if not kept or not any(
+        getattr(part, "spans_intercept", False) and part.kind == "categoric" for part in parts
+    ):
+        return []
+    formula = " + ".join(["1" if parent.intercept_term else "0", *kept])
+    fresh = design_matrices(formula, whole.data, env=whole.env).common.terms
+    return [name for name in kept if name in fresh and fresh[name].labels != whole.terms[name].labels]
+
+
+def bambi_aliases(spec: Any) -> list[str]:
+    """Return the other names that a model's common terms were given."""
+    terms = _bambi_components(spec)[spec.family.likelihood.parent].common_terms.values()
+    return [term.alias for term in terms if term.alias]
+
+
+def bambi_parameters(spec: Any) -> list[str]:
+    """Name the parameters of the likelihood that a formula gives for each row, which a fit leaves out."""
+    return [built.component.alias or name for name, built in spec.backend.distributional_components.items()]
+
+
+def as_bambi_fit(spec: Any, idata: Any, omit_offsets: bool) -> Any:
+    """Do to draws of the PyMC model what Bambi's `fit` does after sampling."""
+    return spec.backend._clean_results(idata, omit_offsets, include_response_params=False)
+
+
+def bambi_formulas(item: Any) -> list[str]:
+    """Return the formulas of a Bambi model, and none for anything else."""
+    return item.formula.get_all_formulas() if is_bambi(item) else []
+
+
+def formula_namespace(item: Any) -> Any | None:
+    """Return the variables that a formula may name, if this is what holds them."""
+    holder = getattr(sys.modules.get("formulae.environment"), "Environment", ())
+    return item.namespace if isinstance(item, holder) else None

@@ -30,7 +30,7 @@ def as_fit(chains=4, **draws):
     variables = {}
     for name, values in draws.items():
         dims = ["chain", "draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 1))]
-        variables[name] = dims, values.reshape(chains, -1, *values.shape[1:])
+        variables[name] = dims, values.reshape(chains, len(values) // chains, *values.shape[1:])
     posterior = xr.Dataset(variables)
     posterior = posterior.assign_coords({dim: np.arange(n) for dim, n in posterior.sizes.items()})
     return make_inferencedata({"posterior": posterior})

@@ -32,6 +32,8 @@ DECLARATIONS = {
     "LKJCholeskyCov": lambda: pm.LKJCholeskyCov("x", n=2, eta=1, sd_dist=pm.Exponential.dist(1)),
     "LKJCorr": lambda: pm.LKJCorr("x", n=2, eta=1),
     "Mixture": lambda: pm.NormalMixture("x", [0.5, 0.5], [0, 1], 1),
+    "MvStudentT": lambda: pm.MvStudentT("x", nu=3, mu=np.zeros(2), scale=np.eye(2)),
+    "RandomWalk": lambda: pm.GaussianRandomWalk("x", init_dist=pm.Normal.dist(), shape=3),
     "PartialObserved": lambda: pm.MvNormal("x", np.zeros(2), np.eye(2), observed=[1, np.nan]),
     "Simulator": lambda: pm.Simulator("x", lambda rng, mu, size: rng.normal(mu, size=size), 0.0),
     "StickBreaking": lambda: pm.StickBreakingWeights("x", 1, 2),

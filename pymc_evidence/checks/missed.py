@@ -19,6 +19,9 @@ from pymc_evidence.checks import limits
 from pymc_evidence.checks.draws import name_chains
 
 UNSAMPLED_REMEDY = "Most of it allows for modes that were found but not sampled."
+BEYOND_FLOATS = (
+    "Some of its mass lies so far out that floating point cannot hold the values. Use a less vague prior."
+)
 LACK = "Your draws lack"
 _LEAST_SAID = 0.0005  # a share that would be printed as none
 _REMEDY = "Most of it allows for mass that the chains missed: reparameterise."
@@ -163,15 +166,12 @@ def check_uncomputed(undecided: float, beyond: float = 0.0) -> Findings:
     warnings = []
     if undecided > limits.MAX_UNSAMPLED:
         warnings.append(
-            f"At about {undecided:.0%} of the points it cannot be told whether the statement holds: a side is "
-            "not a number, both sides round to one value, or its equalities cannot be solved. Add the "
+            f"At about {undecided:.0%} of the points it cannot be told whether the statement holds: a side "
+            "is not a number, both sides round to one value, or its equalities cannot be solved. Add the "
             "conditions under which it is defined, or state it on the scale of the parameters."
         )
     if beyond > limits.MAX_UNSAMPLED:
-        warnings.append(
-            "Some of its mass lies so far out that floating point cannot hold the values. Use a prior "
-            "that is less vague."
-        )
+        warnings.append(BEYOND_FLOATS)
     return Findings(
         warnings=tuple(map(ApproximationWarning, warnings)),
         allowances=(Allowance(undecided + beyond, "Most of it is for points that could not be computed."),),

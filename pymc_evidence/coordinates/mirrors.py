@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from pymc.distributions import transforms
 
 from pymc_evidence._arrays import BLOCK, Array, Density, Mirrors, Sample
+from pymc_evidence._compat import transform_class
 from pymc_evidence._parallel import chunks
 from pymc_evidence.coordinates.chart import Chart
-from pymc_evidence.coordinates.relabelling import Change, candidate_changes
+from pymc_evidence.coordinates.relabelling import Change, candidate_changes, part_names
 from pymc_evidence.reading.space import Space
 
 _MAX_MIRRORS = 32  # every exchange among eight components
@@ -20,13 +22,30 @@ _POINTS = 200  # enough for a scale, and for the range of a label
 # A step of one deviation costs a normal a half, on average. A change that costs more finds nothing new.
 _MAX_LOSS = 0.5
 _ROUND_TRIP = 1e-5  # single precision stays within it
+# The Jacobians of these transforms lead to the entries themselves, whose volume an exchange keeps. That of a
+# correlation's Cholesky factor leads elsewhere, and a user's own may too.
+_BY_ENTRIES = {
+    transforms.CholeskyCovPacked,
+    transforms.CircularTransform,
+    transforms.IntervalTransform,
+    transforms.LogExpM1,
+    transforms.LogOddsTransform,
+    transforms.LogTransform,
+    transforms.Ordered,
+    transforms.SimplexTransform,
+    transforms.ZeroSumTransform,
+}
 
 
 def find_mirrors(space: Space, chart: Chart, density: Density, sample: Sample) -> Mirrors | None:
     """Return the changes that take a draw furthest for the least loss of density."""
     rows = np.arange(0, len(sample.x), 1 + len(sample.x) // _POINTS)
     x = chart.close_points(sample.x[rows])
-    if not (changes := candidate_changes(space, space.constrain(x))):
+    unknown = {v.name for v in space.variables if not set(map(transform_class, v.transforms)) <= _BY_ENTRIES}
+    changes = [
+        c for c in candidate_changes(space, space.constrain(x)) if unknown.isdisjoint(part_names(c.parts))
+    ]
+    if not changes:
         return None
     middle = np.argsort(sample.logp[rows])[len(rows) // 2]
     scale, losses = np.maximum(x.std(axis=0), 1e-9 * np.abs(x[middle]) + 1e-100), []

@@ -13,7 +13,7 @@ from pytensor.tensor.random.basic import BetaRV, UniformRV
 
 from pymc_evidence._arrays import Array
 from pymc_evidence.reading.distributions import is_a, kind
-from pymc_evidence.reading.space import Space
+from pymc_evidence.reading.space import Space, Variable
 
 Values = dict[str, Array]
 MAX_COMPONENTS = 32
@@ -103,10 +103,14 @@ def _prior_settings(rv: Any, named: list[Any]) -> frozenset:
     )
 
 
+def _with_entries(space: Space) -> list[Variable]:
+    return [v for v in space.variables if all(v.shape)]
+
+
 def _parts_by_size(space: Space, values: Values) -> dict[int, list[Part]]:
     parts: dict[int, list[Part]] = defaultdict(list)
     alike = defaultdict(list)
-    for v in space.variables:
+    for v in (filled := _with_entries(space)):
         for axis, size in enumerate(v.shape):
             parts[size].append(Part("axis", (v.name,), axis))
         alike[kind(v.rv), v.shape].append(v)
@@ -117,7 +121,7 @@ def _parts_by_size(space: Space, values: Values) -> dict[int, list[Part]]:
         for names in dict.fromkeys(tuple(v.name for v in group) for group in [*same.values(), variables]):
             parts[len(names)].append(Part("list", names))
     parts = {size: found for size, found in parts.items() if 2 <= size <= MAX_COMPONENTS}
-    for v in space.variables:
+    for v in filled:
         low, high = values[v.name].min(initial=0), values[v.name].max(initial=0)
         for size, found in parts.items():
             if v.discrete and low >= 0 and high < size:
@@ -146,7 +150,7 @@ def _subsets(parts: list[Part]) -> Iterator[tuple[Part, ...]]:
 def candidate_changes(space: Space, values: Values) -> list[Change]:
     """List the exchanges, and then the changes of sign, under which posteriors are commonly symmetric."""
     swaps, flips = [], []
-    real = [v.name for v in space.variables if v.transform is None and not v.discrete]
+    real = [v.name for v in _with_entries(space) if v.transform is None and not v.discrete]
     by_size = _parts_by_size(space, values)
     for size, parts in by_size.items():
         pairs = list(combinations(range(size), 2)) if size <= 6 else [(k, k + 1) for k in range(size - 1)]

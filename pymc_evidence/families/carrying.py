@@ -6,6 +6,7 @@ from pymc_evidence._arrays import Density, Sample
 from pymc_evidence._compat import transform_class
 from pymc_evidence._findings import Findings
 from pymc_evidence.checks.estimates import is_carried_well
+from pymc_evidence.checks.missed import check_unsampled
 from pymc_evidence.coordinates.posterior import Posterior
 from pymc_evidence.estimators.carried import carried_importance
 from pymc_evidence.pipeline.evidence import Outcome, conclude
@@ -61,21 +62,28 @@ def carry(problem: Problem, neighbour: Neighbour) -> tuple[Outcome, Neighbour] |
         density=density,
         sample=replace(found.sample, sampler_steps=int(old.sample.steps)),
     )
+    findings = _search(problem, posterior, found.flow) if problem.search else Findings()
+    if findings is None or findings.warnings:
+        return None
     outcome = conclude(
-        problem, "bridge", found.estimate, Draws(posterior, Findings(diagnostics={"carried": True}))
+        problem,
+        "bridge",
+        found.estimate,
+        Draws(posterior, findings + Findings(diagnostics={"carried": True})),
     )
     return outcome, replace(neighbour, posterior=posterior, flow=found.flow)
 
 
-def hides_a_mode(problem: Problem, neighbour: Neighbour) -> bool:
-    """Search a posterior that a fit was carried to, for mass that has grown elsewhere on the way."""
-    posterior, sample, density = neighbour.posterior, neighbour.posterior.sample, neighbour.posterior.density
+def _search(problem: Problem, posterior: Posterior, flow: Flow) -> Findings | None:
+    """Search for mass that has grown elsewhere, which it can at any setting; None if there is a mode."""
+    sample, density = posterior.sample, posterior.density
     if density.dim > _BY_DIFFERENCES:
         density = _density(problem, posterior, stable=True, gradient=True)
         sample = replace(Sample.evaluate(density, sample.x, 1), sampler_steps=sample.sampler_steps)
         posterior = replace(posterior, density=density, sample=sample)
-    fit = CrossFit.fixed("carried", neighbour.flow, sample)
-    return find_other_modes(problem, posterior, fit, search_starts(problem, posterior))[0].matters
+    fit = CrossFit.fixed("carried", flow, sample)
+    modes, report = find_other_modes(problem, posterior, fit, search_starts(problem, posterior))
+    return None if modes.matters else report + check_unsampled(modes.share, modes.unfinished, "")
 
 
 def _layout(space: Space) -> list[tuple]:

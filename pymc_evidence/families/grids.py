@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from pymc_evidence._compat import is_bambi
 from pymc_evidence._parallel import chunks
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
-from pymc_evidence.families.carrying import Neighbour, carry, hides_a_mode, neighbour_of
+from pymc_evidence.families.carrying import Neighbour, carry, neighbour_of
 from pymc_evidence.families.jobs import Sampler, Scored, build_models, failed, fit_and_score, record
 from pymc_evidence.pipeline.evidence import Outcome
 from pymc_evidence.pipeline.options import prepare
@@ -35,76 +37,54 @@ def into_stretches(builds: Sequence[Any], carried: bool) -> list[Sequence[Any]]:
 def score_along(
     builds: Sequence[Any], sample: Sampler, options: dict[str, Any], rng: np.random.Generator
 ) -> list[Scored]:
-    """Score the models of each build. The first and the second of a pair are carried apart."""
-    models: dict[int, list[Any]] = {}
-    errors: dict[int, Exception] = {}
-    for place, build in enumerate(builds):
-        try:
-            models[place] = build_models(build)
-        except Exception as error:
-            errors[place] = error
-    outcomes: dict[int, list[Outcome]] = {place: [] for place in models}
-    for slot in range(max(map(len, models.values()), default=0)):
-        places = [place for place, built in models.items() if len(built) > slot]
-        stretch = _Stretch(sample, options, rng)
-        for place, found in zip(places, stretch.run([models[place][slot] for place in places]), strict=True):
-            if isinstance(found, Exception):
-                errors.setdefault(place, found)
-            else:
-                outcomes[place].append(found)
-    return [
-        failed(errors[k]) if k in errors else record([(o, None) for o in outcomes[k]])
-        for k in range(len(builds))
-    ]
+    """Score the models of each build, from the middle outward. The two of a pair are carried apart.
+
+    Each is built just before it is scored, since a build may change a model that another has returned.
+    """
+    middle, found = len(builds) // 2, {}
+    score = partial(_score_build, sample=sample, options=options, rng=rng)
+    found[middle], start = score(builds[middle], [])
+    for leg in reversed(range(middle)), range(middle + 1, len(builds)):
+        neighbours = start
+        for place in leg:
+            found[place], neighbours = score(builds[place], neighbours)
+    return [found[place] for place in range(len(builds))]
 
 
-class _Stretch:
-    def __init__(self, sample: Sampler, options: dict[str, Any], rng: np.random.Generator) -> None:
-        self._sample, self._options, self._rng = sample, options, rng
+def _score_build(
+    build: Any,
+    neighbours: list[Neighbour | None],
+    sample: Sampler,
+    options: dict[str, Any],
+    rng: np.random.Generator,
+) -> tuple[Scored, list[Neighbour | None]]:
+    """Carry each neighbour's fit to a model of the build, or else fit that; and return what to carry on."""
+    outcomes, onward = [], []
+    try:
+        for model, neighbour in zip(build_models(build), chain(neighbours, repeat(None)), strict=False):
+            step = _carry(model, neighbour, options, rng) if neighbour else None
+            outcome, reached = step or _refit(model, sample, options, rng)
+            outcomes.append((replace(outcome, draws=None), None))
+            onward.append(reached)
+    except Exception as error:
+        return failed(error), neighbours
+    return record(outcomes), onward
 
-    def run(self, models: list[Any]) -> list[Outcome | Exception]:
-        middle = len(models) // 2
-        first, start = self._refit(models[middle])
-        return [
-            *self._leg(models[:middle][::-1], start)[::-1],
-            first,
-            *self._leg(models[middle + 1 :], start),
-        ]
 
-    def _refit(self, model: Any) -> tuple[Outcome | Exception, Neighbour | None]:
-        try:
-            outcome = fit_and_score(model, self._sample, self._options, self._rng)[0]
-        except Exception as error:
-            return error, None
-        return replace(outcome, draws=None), neighbour_of(outcome)
+def _carry(
+    model: Any, neighbour: Neighbour, options: dict[str, Any], rng: np.random.Generator
+) -> tuple[Outcome, Neighbour] | None:
+    try:
+        if is_bambi(model) and not model.built:
+            with GRAPH_LOCK:
+                model.build()
+        return carry(prepare(model, None, random_seed=rng, **options)[0], neighbour)
+    except Exception:  # if the model is at fault, its own fit will say so
+        return None
 
-    def _leg(self, models: list[Any], neighbour: Neighbour | None) -> list[Outcome | Exception]:
-        """Carry as far as that goes, search the last posterior reached, and go on from a new fit."""
-        found: list[Outcome | Exception] = []
-        while len(found) < len(models):
-            carried = self._carry(models[len(found) :], neighbour) if neighbour else []
-            if carried is None:
-                return found + [self._refit(model)[0] for model in models[len(found) :]]
-            found += carried
-            if len(found) < len(models):
-                outcome, neighbour = self._refit(models[len(found)])
-                found.append(outcome)
-        return found
 
-    def _carry(self, models: list[Any], neighbour: Neighbour) -> list[Outcome] | None:
-        """Return the outcomes of the first few models; None if another mode has appeared among them."""
-        found, last = [], None
-        for model in models:
-            try:
-                if is_bambi(model) and not model.built:
-                    with GRAPH_LOCK:
-                        model.build()
-                problem = prepare(model, None, random_seed=self._rng, **self._options)[0]
-                step = carry(problem, neighbour)
-            except Exception:  # if the model is at fault, its own fit will say so
-                step = None
-            if step is None:
-                break
-            found.append(replace(step[0], draws=None))
-            last, neighbour = problem, step[1]
-        return None if last and last.search and hides_a_mode(last, neighbour) else found
+def _refit(
+    model: Any, sample: Sampler, options: dict[str, Any], rng: np.random.Generator
+) -> tuple[Outcome, Neighbour | None]:
+    outcome = fit_and_score(model, sample, options, rng)[0]
+    return outcome, neighbour_of(outcome)

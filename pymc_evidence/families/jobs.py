@@ -17,6 +17,8 @@ from pymc_evidence._progress import progress_bar
 from pymc_evidence._warnings import EvidenceWarning
 from pymc_evidence.checks.verdict import is_reliable
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
+from pymc_evidence.families.interrupts import passing_on_interrupts
+from pymc_evidence.families.shipping import packed
 from pymc_evidence.gibbs.protocol import attached
 from pymc_evidence.gibbs.sampler import sample_gibbs
 from pymc_evidence.pipeline.evidence import Outcome, find_evidence
@@ -59,7 +61,12 @@ def build_models(build: Any) -> list[Any]:
     """Return the model or models that a build stands for."""
     with GRAPH_LOCK:
         built = build() if callable(build) else build
-    return list(built) if isinstance(built, tuple | list) else [built]
+    models = list(built) if isinstance(built, tuple | list) else [built]
+    if len(set(map(id, models))) < len(models):
+        raise ValueError(
+            "The build returned one model twice, so both have the data that it set last. Make two."
+        )
+    return models
 
 
 def fit_and_score(
@@ -67,10 +74,14 @@ def fit_and_score(
 ) -> tuple[Outcome, Any]:
     """Return a model's outcome, and its posterior draws if it has any."""
     seed = int(rng.integers(2**30))
-    idata = sample(model, seed) if is_bambi(model) or unwrap(model).free_RVs else None
+    if is_bambi(model) and not model.built:
+        with GRAPH_LOCK:
+            model.build()
+    with passing_on_interrupts():
+        idata = sample(model, seed) if unwrap(model).free_RVs else None
     outcome = find_evidence(*prepare(model, idata, random_seed=rng, **options))
     # Where the sampler's draws fell short, ours are the ones to average over.
-    best = idata if outcome.evidence.draws is None or is_bambi(model) else outcome.evidence.draws
+    best = idata if outcome.evidence.draws is None else outcome.evidence.draws
     return outcome, None if best is None else get_group(best, "posterior")
 
 
@@ -109,7 +120,6 @@ def _run(job: Job, threads: bool) -> list[Scored]:
 
 
 def _run_pickled(job: bytes) -> list[Scored]:
-    # Models and lambdas need cloudpickle, which the standard process pool does not use.
     with GRAPH_LOCK:
         loaded = cloudpickle.loads(job)
     return _run(loaded, threads=False)
@@ -161,7 +171,7 @@ def _run_all(jobs: list[Job], executor: Executor | None, progressbar: bool) -> l
 def _submit(executor: Executor, job: Job) -> Future:
     try:
         with GRAPH_LOCK:
-            payload = cloudpickle.dumps(job)
+            payload = packed(job)
         return executor.submit(_run_pickled, payload)
     except Exception as error:
         future: Future = Future()

@@ -7,7 +7,7 @@ from scipy import stats
 
 from pymc_evidence._arguments import one_of, positive_number
 from pymc_evidence._arrays import Array
-from pymc_evidence._compat import bambi_terms, bambi_without
+from pymc_evidence._compat import bambi_recoded, bambi_terms, bambi_without
 
 Inclusion = float | str | tuple[float, float]
 
@@ -15,6 +15,17 @@ Inclusion = float | str | tuple[float, float]
 def bambi_submodel(model: Any, terms: list[str]) -> Any:
     """Return a copy of a Bambi model that has only some of its terms."""
     return bambi_without(model, [term for term in bambi_terms(model) if term not in terms])
+
+
+def require_one_coding(model: Any, subsets: list[tuple[str, ...]]) -> None:
+    """Refuse submodels in which the full model's coding of a factor would pin one of its levels at zero."""
+    for subset in subsets:
+        if recoded := bambi_recoded(model, subset):
+            raise ValueError(
+                f"In the submodel {' + '.join(subset)!r}, {recoded[0]!r} would lack its first level, for "
+                "which a term that is left out stands in. Name that term in `keep`, or give the model an "
+                "intercept and the lower terms of its interactions."
+            )
 
 
 def prior_by_size(sizes: list[int], inclusion: Inclusion) -> Array:

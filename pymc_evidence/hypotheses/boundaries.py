@@ -25,9 +25,9 @@ class NoLimitError(ValueError):
 
     def __init__(self, falls: bool) -> None:
         super().__init__(
-            "The data are impossible there: the Bayes factor falls toward zero as that boundary is approached."
+            "The data are impossible there: the Bayes factor falls toward zero at that boundary."
             if falls
-            else "The Bayes factor grows without limit as that boundary is approached. Test an interval beside it."
+            else "The Bayes factor grows without limit toward that boundary. Test an interval beside it."
         )
 
 

@@ -33,7 +33,7 @@ _POLE_POWER = 0.98  # of the distance, from which on the integral is infinite
 
 @dataclass(frozen=True)
 class Escape:
-    """A coordinate of the terrain, points at which it has reached where the mass runs to, and points before."""
+    """A coordinate of the terrain, with points at the place that the mass runs to, and points before it."""
 
     column: int
     limit: Array
@@ -63,7 +63,7 @@ class Lines:
         return w.reshape(-1, w.shape[-1])
 
     def _log_density(self, column: int, places: Array) -> Array:
-        """Return it as (line, place): minus infinity where the statement fails, and NaN where it is unknown."""
+        """Return it as (line, place): minus infinity where the statement fails, and NaN if unknown."""
         w, part = self._at(column, places), self._part
         values, y = self._surface.density.unbounded.logp(w), self._surface.lift(w)
         fails = part.terrain.of_points(part.piece.truth)(y) == FALSE
@@ -112,7 +112,7 @@ class Lines:
         return found
 
     def _poles(self, column: int) -> list[Escape]:
-        """Close in on each line's highest peak of the solver's weight, and see how the density rises there."""
+        """Close in on each line's highest peak of the solver's weight, and see how the density rises."""
         scale, lines = self._scale[column], np.arange(len(self._w))
         places = np.tile(self._centre[column] + scale * _POLE_LINE, (len(lines), 1))
         weights = self._weights(column, places)

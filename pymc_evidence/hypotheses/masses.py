@@ -12,10 +12,10 @@ from pymc_evidence._findings import Estimate, Findings
 from pymc_evidence._statistics import log_mean_exp
 from pymc_evidence.checks import limits
 from pymc_evidence.checks.estimates import check_estimate
-from pymc_evidence.checks.missed import check_uncomputed
+from pymc_evidence.checks.missed import BEYOND_FLOATS, check_uncomputed
 from pymc_evidence.hypotheses.escapes import Lines
 from pymc_evidence.hypotheses.parts import Part
-from pymc_evidence.hypotheses.solvers import unsolvable
+from pymc_evidence.hypotheses.sheets import unsolvable
 from pymc_evidence.hypotheses.terrain import thinned
 from pymc_evidence.pipeline.integral import sample_and_bridge
 
@@ -88,13 +88,15 @@ def _integrate(place: int, part: Part, x: Array, rng: np.random.Generator) -> Pa
         logp = density.logp(x[:1])
         exact = Estimate(value=float(logp[0]), mcse=0.0)
         return PartMass(place=place, part=part, estimate=exact, findings=Findings(), x=x[:1], logp=logp)
+    # The posterior reaches the end of floating point only if its own draws did.
+    beyond = Lines(part, x).share_beyond() if side.is_prior or side.is_rounded else 0.0
+    if beyond > limits.MAX_LOST_SHARE:
+        raise ValueError(BEYOND_FLOATS)
     starts = restriction.project(terrain.starts)
     starts = np.where(np.abs(starts) < 1e100, starts, np.resize(x, starts.shape))
     rough, work = Sample.evaluate(density, x, 1), Work.HYPOTHESIS * side.work
     found = sample_and_bridge(density, rough, starts, work, rng, brief=True)
     x = thinned(found.points, _KEPT)
-    # The posterior reaches the end of floating point only if its own draws did.
-    beyond = Lines(part, x).share_beyond() if side.is_prior or side.is_rounded else 0.0
     findings = found.findings + check_uncomputed(part.unknown_share(x, rng), beyond)
     return PartMass(
         place=place, part=part, estimate=found.estimate, findings=findings, x=x, logp=density.logp(x)

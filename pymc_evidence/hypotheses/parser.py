@@ -72,7 +72,8 @@ def _no_function(word: str, names: Names) -> ValueError:
     if terms := names.calls(word):
         return ValueError(f"The model has no such term. Did you mean {' or '.join(map(repr, terms[:3]))}?")
     return ValueError(
-        f"The only functions are {', '.join(FUNCTIONS)}. Declare {word}(...) as a Deterministic, and name that."
+        f"The only functions are {', '.join(FUNCTIONS)}. Declare {word}(...) as a Deterministic, and "
+        "name that."
     )
 
 

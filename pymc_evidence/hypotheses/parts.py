@@ -1,5 +1,6 @@
 """Cut the place where a statement holds into parts that can each be integrated, and find points in them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from pymc_evidence._arrays import Array
 from pymc_evidence.hypotheses.restriction import Restriction, confine, eliminate
-from pymc_evidence.hypotheses.solvers import Solver, find_sheets
+from pymc_evidence.hypotheses.sheets import find_sheets
+from pymc_evidence.hypotheses.solvers import Solver
 from pymc_evidence.hypotheses.statement import FALSE, UNKNOWN, Statement
 from pymc_evidence.hypotheses.terrain import Terrain, thinned
 from pymc_evidence.sampling.moves import differences
@@ -16,9 +18,8 @@ from pymc_evidence.sampling.splitting import find_inside
 _SEEDS = 16, 512  # the least that will do, and the most that are kept
 _CANDIDATES = 2000
 _CHECKED = 400  # points, beside each of which we look for one that cannot be computed
-_STEP = (
-    0.3  # to there, in differences between points: far enough to meet an edge, and near enough to have mass
-)
+# The step to there, in differences between points: far enough to meet an edge, and near enough to have mass.
+_STEP = 0.3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -90,10 +91,11 @@ class Part:
 
 def parts_of(terrain: Terrain, statement: Statement) -> list[Part]:
     """Return the parts of the terrain's statement, or of one that differs from it only in its offsets."""
-    solvers, incomplete = [None], False
+    solvers: Sequence[Solver | None] = [None]
+    incomplete = False
     if statement.equalities:
         sheets = find_sheets(terrain.residual(statement.equalities))
-        solvers, incomplete = sheets.solvers, sheets.incomplete  # type: ignore[assignment]
+        solvers, incomplete = sheets.solvers, sheets.incomplete
     return [
         Part(terrain=terrain, piece=piece, solver=solver, incomplete=incomplete)
         for solver in solvers

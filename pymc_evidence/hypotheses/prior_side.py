@@ -37,8 +37,9 @@ _STARTS, _HINTS = 1024, 256  # among the points that stand for the prior
 _MAX_LIMITS = 3  # quantities that may have to go to a limit at once
 _SAME_PLACE = 1e-6  # of the way there, within which the limits of several lines are one
 _INFINITE = (
-    "Its prior density is infinite, or rests on values beyond floating point, and we found no limit that the "
-    "Bayes factor could be given as. Test a narrow interval instead, or use a prior that keeps off zero scales."
+    "Its prior density is infinite, or rests on values beyond floating point, and we found no limit that "
+    "the Bayes factor could be given as. Test a narrow interval instead, or use a prior that keeps off zero "
+    "scales."
 )
 
 
@@ -126,30 +127,28 @@ class PriorSide:
         ]
 
     def cases(self, statement: Statement, left: int = _MAX_LIMITS) -> list[Statement]:
-        """Return the statement; or, if its density is infinite, it with each limit that the mass piles up at."""
+        """Return the statement; or, if its density is infinite, it at each limit where the mass piles up."""
+        if not (limits := self._limits(statement)):
+            return [statement]
+        if not left:
+            raise ValueError(_INFINITE)
+        narrowed = (replace(statement, equalities=(*statement.equalities, limit)) for limit in limits)
+        return [case for one in narrowed for case in self.cases(one, left - 1)]
+
+    def _limits(self, statement: Statement) -> list[Comparison]:
+        """Return the ends of one quantity toward which the mass is infinite, as equalities to approach."""
         seeded = self._seeded(statement) if statement.equalities else []
         found = [(part, e) for part, x in seeded if x.size and len(x) > 1 for e in Lines(part, x).escapes()]
-        if not found:
-            return [statement]
-        if not left or len({escape.column for _, escape in found}) > 1:
+        if len({escape.column for _, escape in found}) > 1:
             raise ValueError(_INFINITE)
-        limits = {
-            (str(c), float(c.offsets[0])): c
-            for part, e in found
-            for c in [self._limit(part.terrain, e)]
-            if c.offsets is not None
-        }
+        ends = [self._limit(part.terrain, escape) for part, escape in found]
+        distinct = {(str(end), np.sign(offset)): end for end, offset in ends}
         # The ends weigh as they should only if all are equally near.
-        nearest = min(abs(offset) for _, offset in limits)
-        pinned = [replace(c, offsets=np.sign([offset]) * nearest) for (_, offset), c in limits.items()]
-        return [
-            case
-            for c in pinned
-            for case in self.cases(replace(statement, equalities=(*statement.equalities, c)), left - 1)
-        ]
+        nearest = min((abs(offset) for _, offset in ends), default=0.0)
+        return [replace(end, offsets=np.array([side * nearest])) for (_, side), end in distinct.items()]
 
-    def _limit(self, terrain: Terrain, escape: Escape) -> Comparison:
-        """Say where the mass runs to, as an equality of one entry of a variable that is approached."""
+    def _limit(self, terrain: Terrain, escape: Escape) -> tuple[Comparison, float]:
+        """Say where the mass runs to, as an equality of one entry, and at what gap to begin the approach."""
         (variable,) = (v for v in self.space.variables if escape.column in v.indices)
         if variable.shape != variable.free_shape or is_a(variable.rv, LKJ):
             raise ValueError(_INFINITE)
@@ -166,7 +165,7 @@ class PriorSide:
             raise ValueError(_INFINITE)
         value = float(np.median(limit)) * bool(abs(np.median(limit)) > _SAME_PLACE * abs(way))
         offsets = np.sign(way) * first_offsets(entry(read(self._hints)) - value, abs(way))
-        return Comparison(entry, "=", number(value), offsets=offsets)
+        return Comparison(entry, "=", number(value)), float(offsets[0])
 
     def mass(self, cases: list[Statement]) -> Mass:
         """Return the log prior probability, or density, of some statements that exclude each other."""
@@ -176,9 +175,8 @@ class PriorSide:
                 return counted
             self._require_doubt(cases[0])
         seeded = [pair for case in cases for pair in self._seeded(case)]
-        if (
-            mass := integrate([part for part, _ in seeded], [x for _, x in seeded], self._problem.rng)
-        ) is None:
+        mass = integrate([part for part, _ in seeded], [x for _, x in seeded], self._problem.rng)
+        if mass is None:
             raise ImpossibleError(
                 f", or has a prior probability below {LEAST_SHARE:.0e}: we found no point at which it holds. "
                 "Check its numbers against the variables' supports, and write an equality with ="

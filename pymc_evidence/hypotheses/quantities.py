@@ -99,8 +99,8 @@ class Quantities:
         parameters = sum(len(v.indices) for v in self.behind(comparisons, direct=True))
         if entries > (most := _MAX_ENTRIES if parameters <= _MAX_INDEPENDENT else _MAX_INDEPENDENT):
             raise ValueError(
-                f"{text[:80]!r} compares {entries} entries, and at most {most} can be. State it of a scale or "
-                "a summary that they share, or fit the restricted model and use `bayes_factor`."
+                f"{text[:80]!r} compares {entries} entries, and at most {most} can be. State it of a scale "
+                "or a summary that they share, or fit the restricted model and use `bayes_factor`."
             )
 
     def _has_volume(self, equality: Comparison) -> bool:

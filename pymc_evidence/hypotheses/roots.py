@@ -12,7 +12,7 @@ _BISECTIONS = 10  # leave Newton's method a start that it cannot go astray from
 
 
 def along(residual: Residual, y: Array, column: int, places: Array) -> Array:
-    """Return the residual with one coordinate of each point moved to some places, as (point, place, entry)."""
+    """Return the residual as (point, place, entry), with one coordinate moved to each of some places."""
     parts = []
     for rows in chunks(len(y), BLOCK // (places.shape[1] * y.shape[1])):
         lines = np.repeat(y[rows, None], places.shape[1], axis=1)
@@ -68,7 +68,7 @@ def _with_turns(residual: Residual, y: Array, column: int, places: Array) -> tup
 
 
 def _bisect(residual: Residual, y: Array, column: int, near: Array, far: Array) -> Array:
-    """Close in on the place between `near` and `far` at which the residual loses the sign it has at `near`."""
+    """Close in on the place between `near` and `far` at which the residual loses its first sign."""
     negative = along(residual, y, column, near[:, None])[:, 0, 0] < 0
     for _ in range(_BISECTIONS):
         middle = (near + far) / 2

@@ -68,19 +68,18 @@ class Scorer:
         if not statement.comparisons:
             return self._whole.estimate, self._whole.findings
         cases = self.prior.cases(settled := self.prior.settle(statement))
-        limits = " or ".join(" & ".join(map(str, c.equalities[len(settled.equalities) :])) for c in cases)
-        infinite = f"Its prior density is infinite, and piles up where {' or '.join(dict.fromkeys(limits.split(' or ')))}."
+        infinite = _where_infinite(settled, cases)
         try:
             prior, posterior, findings = self._both_masses(statement, cases)
         except NoLimitError as error:
-            raise ValueError(f"{infinite} {error}" if limits else str(error)) from None
+            raise ValueError(f"{infinite} {error}".lstrip()) from None
         self._masses[statement] = posterior
         doubts = [*prior.findings.warnings, *check_estimate(prior.estimate, own_draws=True)]
         return posterior.estimate.shifted(-prior.estimate.value), posterior.findings + findings + Findings(
             warnings=prefixed("For its prior probability", doubts),
-            notes=(f"{infinite} The Bayes factor is the limit there.",) if limits else (),
+            notes=(f"{infinite} The Bayes factor is the limit there.",) if infinite else (),
             allowances=(*prior.findings.allowances, Allowance(prior.estimate.mcse, _REMEDY)),
-            diagnostics={"log_prior_mass": np.inf if limits else prior.estimate.value, "own_draws": 1},
+            diagnostics={"log_prior_mass": np.inf if infinite else prior.estimate.value, "own_draws": 1},
         )
 
     def _both_masses(self, statement: Statement, cases: list[Statement]) -> tuple[Mass, Mass, Findings]:
@@ -93,8 +92,8 @@ class Scorer:
         seeds = [part.seeds(rng, None if further is None else part.terrain.adopt(further)) for part in parts]
         if (posterior := integrate(parts, seeds, rng)) is None:
             raise ValueError(
-                "The data are impossible, or their density is too small for floating point, at every point that "
-                "we found where it holds. Its Bayes factor is zero, or as good as zero."
+                "The data are impossible, or their density is too small for floating point, at every point "
+                "that we found where it holds. Its Bayes factor is zero, or as good as zero."
             )
         if not cases[0].approached:
             return prior, posterior, Findings()
@@ -111,7 +110,7 @@ class Scorer:
         return x
 
     def _rest_of_whole(self, statement: Statement) -> Mass | None:
-        """Take a small part away from the whole, which is exact enough and far cheaper than going around it."""
+        """Take a small part away from the whole, which is far cheaper than going around it."""
         if statement.conditions or len(statement.excluded) != 1 or statement.excluded[0] not in self._masses:
             return None
         inner, whole = self._masses[statement.excluded[0]], self._whole
@@ -121,3 +120,9 @@ class Scorer:
         return Mass(
             whole.estimate.shifted(np.log1p(-np.exp(share))), whole.findings + Findings(allowances=(error,))
         )
+
+
+def _where_infinite(statement: Statement, cases: list[Statement]) -> str:
+    """Name the limits that the cases add to a statement, if they add any."""
+    places = dict.fromkeys(" & ".join(map(str, c.equalities[len(statement.equalities) :])) for c in cases)
+    return f"Its prior density is infinite, and piles up where {' or '.join(places)}." if any(places) else ""

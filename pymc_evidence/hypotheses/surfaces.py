@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_evidence._arrays import Array
 from pymc_evidence.hypotheses.residuals import Residual, independent_rows, project
-from pymc_evidence.hypotheses.solvers import on_surface, projection_starts, unsolvable
+from pymc_evidence.hypotheses.sheets import on_surface, projection_starts, unsolvable
 from pymc_evidence.hypotheses.statement import (
     Comparisons,
     Statement,
@@ -93,8 +93,8 @@ def _rounding(terrain: Terrain, comparisons: Comparisons) -> Callable[[Array], A
 
 def _nowhere() -> ValueError:
     return ImpossibleError(
-        ", or lies beyond what floating point can show: we found no point at which its equalities hold. Check "
-        "its numbers against the variables' supports"
+        ", or lies beyond what floating point can show: we found no point at which its equalities hold. "
+        "Check its numbers against the variables' supports"
     )
 
 

@@ -15,7 +15,7 @@ from pymc_evidence.pipeline.methods import EXACT, METHODS, Method, Settings
 from pymc_evidence.pipeline.options import prepare
 from pymc_evidence.pipeline.problem import Problem
 from pymc_evidence.pipeline.stages import Draws, Plan, check, read
-from pymc_evidence.reading.export import to_inferencedata
+from pymc_evidence.reading.export import like_the_fit
 from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import BayesFactor
 
@@ -64,6 +64,7 @@ def conclude(problem: Problem, name: str, estimate: Estimate, draws: Draws | Non
     counts = {"evaluations": spent.evaluations} | (
         {"failed_evaluations": spent.failures} if spent.failures else {}
     )
+    exported, notes = _export(problem, draws.posterior) if draws and draws.own else (None, ())
     evidence = Evidence(
         log_evidence=verdict.value,
         mcse=verdict.mcse,
@@ -72,10 +73,10 @@ def conclude(problem: Problem, name: str, estimate: Estimate, draws: Draws | Non
         diagnostics={**verdict.findings.diagnostics, **problem.diagnostics, **counts},
         corrections={label: amount for label, amount in verdict.findings.corrections.items() if amount},
         warnings=tuple(map(str, verdict.findings.warnings)),
-        notes=verdict.findings.notes,
+        notes=verdict.findings.notes + notes,
         improper=problem.improper,
         fingerprint=problem.fingerprint,
-        draws=_export(draws.posterior) if draws and draws.own else None,
+        draws=exported,
         _trace=estimate.trace,
     )
     return Outcome(evidence, verdict.findings.warnings, draws)
@@ -101,7 +102,15 @@ def factor_of(verdict: Verdict, names: tuple[str, str], diagnostics: dict[str, A
     )
 
 
-def _export(posterior: Posterior) -> Any:
-    sample, values = posterior.sample, posterior.space.constrain(posterior.model_points())
-    by_chain = {name: sample.by_chain(value) for name, value in values.items()}
-    return to_inferencedata(posterior.space, by_chain, sample.chains, len(sample.x) // sample.chains)
+def _export(problem: Problem, posterior: Posterior) -> tuple[Any, tuple[str, ...]]:
+    """Return our draws for the user, or else a note on why there are none."""
+    space, sample = posterior.space, posterior.sample
+    values = {
+        name: sample.by_chain(value) for name, value in space.constrain(posterior.model_points()).items()
+    }
+    shape = sample.chains, len(sample.x) // sample.chains
+    try:
+        return like_the_fit(problem.source, problem.idata, space, values, *shape), ()
+    except Exception as error:  # such as a Deterministic that fails or fills the memory. The evidence stands.
+        note = f"Our own draws could not be packaged, so `draws` is None. {type(error).__name__}: {error}"
+        return None, (note,)

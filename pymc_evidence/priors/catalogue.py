@@ -17,14 +17,12 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneTypeT
 from scipy import special
-from scipy.sparse import csgraph
 
 from pymc_evidence._compat import (
     RV,
     bounds_source,
     default_transform,
     is_builtin,
-    lkj_constant_in_logp,
     transform_class,
 )
 from pymc_evidence.reading.data import current_values, observed_values
@@ -39,9 +37,9 @@ CONSTRAINED = RV.Dirichlet, RV.StickBreaking, RV.ZeroSumNormal, RV.Wishart
 ATOMS = RV.Censored, RV.DiracDelta, RV.Hurdle
 # Modules outside PyMC whose distributions are normalised. The second holds `DiscreteMarkovChain` alone.
 _TRUSTED = "pymc_evidence.", "pymc_extras.distributions.timeseries"
-_POSITIVE = LogTransform, LogOddsTransform
+POSITIVE = LogTransform, LogOddsTransform
 # These map part of the support one to one, so their lost mass is a probability.
-_CUTTING = *_POSITIVE, LogExpM1, IntervalTransform, Ordered, CircularTransform
+_CUTTING = *POSITIVE, LogExpM1, IntervalTransform, Ordered, CircularTransform
 
 
 def has_own_logp(rv: Any) -> bool:
@@ -100,69 +98,16 @@ def ordered_log_mass(variable: Variable, extra: Extra, named: list[Any]) -> floa
     return -float(np.prod(variable.shape[:-1]) * special.gammaln(variable.shape[-1] + 1))
 
 
-def _parameters(rv: Any) -> list[Any]:
-    node = rv.owner
-    return list(node.inputs[1:] if is_a(rv, RV.LKJCholeskyCov) else node.inputs[2:])
-
-
-def _dense(matrix: Any) -> Any:
+def dense(matrix: Any) -> Any:
+    """Return a graph of a matrix that may be sparse as a dense one."""
     return sparse.dense_from_sparse(matrix) if isinstance(matrix.type, sparse.SparseTensorType) else matrix
-
-
-def lkj_scales(rv: Any) -> Any | None:
-    """Return an LKJCholeskyCov's `sd_dist` if it might be negative."""
-    if not is_a(rv, RV.LKJCholeskyCov):
-        return None
-    scales = core(_parameters(rv)[2])
-    positive = transform_class(default_transform(scales)) in _POSITIVE
-    return None if positive else _parameters(rv)[2]
-
-
-def icar_scale_term(rv: Any, size: int) -> Any:
-    """Return the part of an ICAR's log mass that depends on its sigma."""
-    return (size - 1) * pt.log(_parameters(rv)[1]).sum()
-
-
-def constant_log_mass(rv: Any, shape: tuple[int, ...], named: list[Any]) -> float:
-    """Return the log mass of an LKJ, CAR or ICAR density; for ICAR, without `icar_scale_term`."""
-    car, parameters = is_a(rv, RV.CAR), _parameters(rv)
-    if is_a(rv, LKJ):
-        if depends_on(parameters[1], named):
-            return 0.0  # only PyMC 6 allows that, and its constant is right
-        n, eta = (v.item() for v in current_values(parameters[:2]))
-        k = np.arange(1, n)
-        exact = np.sum(
-            k / 2 * np.log(np.pi)
-            + special.gammaln(eta + (n - 1 - k) / 2)
-            - special.gammaln(eta + (n - 1) / 2)
-        )
-        mass = float(exact + current_values([pt.as_tensor(lkj_constant_in_logp(float(eta), int(n)))])[0])
-        return 0.0 if abs(mass) < 1e-5 else mass * int(np.prod(shape[:-1]))
-    size, copies = shape[-1], int(np.prod(shape[:-1]))
-    adjacency = parameters[1 if car else 0]
-    if depends_on(adjacency, named) or (copies > 1 and (not car or not all(parameters[2].broadcastable))):
-        raise ValueError(
-            f"The normalising constant of {rv.name!r} is known only for one fixed adjacency matrix and one "
-            "field. Declare each field as a variable of its own."
-        )
-    weights = current_values([_dense(adjacency)])[0].reshape(size, size).astype(float)
-    if car:
-        return copies * 0.5 * float(size * np.log(2 * np.pi) - np.log(weights.sum(axis=0)).sum())
-    if csgraph.connected_components(weights)[0] > 1:
-        raise ValueError(
-            f"The ICAR prior on {rv.name!r} is improper, because its graph is not connected. Give each "
-            "connected part a variable of its own."
-        )
-    # By Kirchhoff's theorem, the Laplacian's pseudo-determinant is n times any principal minor.
-    log_minor = np.linalg.slogdet(csgraph.laplacian(weights)[1:, 1:])[1]
-    return float(0.5 * (size - 1) * np.log(2 * np.pi) - 0.5 * log_minor - np.log(size))
 
 
 def with_true_draws(outputs: list[Any]) -> list[Any]:
     """Return graphs whose draws follow the logp. Those of PyMC's CAR have the square of its covariance."""
     while nodes := [node for node in toposort(outputs) if isinstance(node.op, RV.CAR)]:
         size, mu, adjacency, alpha, tau = nodes[-1].inputs[1:6]
-        adjacency = _dense(adjacency)
+        adjacency = dense(adjacency)
         degrees = adjacency.sum(axis=-1)[..., None] * pt.eye(adjacency.shape[-1])
         root = pt.linalg.cholesky(tau[..., None, None] * (degrees - alpha[..., None, None] * adjacency))
         old = nodes[-1].outputs[1]

@@ -19,7 +19,7 @@ from pymc_evidence._arrays import Array, Density
 from pymc_evidence._budget import Budget
 from pymc_evidence._compat import RV, transform_class
 from pymc_evidence.evaluation.function import BatchFunction
-from pymc_evidence.priors import catalogue
+from pymc_evidence.priors import catalogue, constants
 from pymc_evidence.priors.guards import invalid_parameter_guards, log_indicator
 from pymc_evidence.priors.refusals import improper_variables, refuse_unknown_measures
 from pymc_evidence.priors.starts import not_drawn, prior_starts
@@ -113,18 +113,12 @@ class Prior:
         extra = catalogue.extra_transforms(variable)
         parts = [rv, *components(rv, named)]
         unknown = any(map(catalogue.has_own_logp, parts)) or not extra.only_cut
+        if is_a(rv, catalogue.WRONG_CONSTANT):
+            unknown |= not self._record_constant(variable)
         if unknown or is_a(rv, (RV.ICAR, RV.PartialObserved)):
             self._undrawable.add(rv)
-        if is_a(rv, catalogue.WRONG_CONSTANT):
-            self._constants[rv] = catalogue.constant_log_mass(rv, variable.shape, named)
-        if is_a(rv, RV.ICAR):
-            term = catalogue.icar_scale_term(rv, variable.shape[-1])
-            if depends_on(term, named):
-                self._scale_terms[rv] = term
-            else:
-                self._constants[rv] += float(current_values([term])[0])
         cuts = self._cuts[rv] = []
-        if (scales := catalogue.lkj_scales(rv)) is not None:
+        if (scales := constants.lkj_scales(rv)) is not None:
             cuts.append(log_indicator(scales > 0))
         if extra.transforms and extra.only_cut:
             free = graphs.as_tensor(graphs.forward(self.model, rv, rv))
@@ -134,6 +128,19 @@ class Prior:
                 self._orderings[rv] = mass
                 return False
         return unknown or bool(cuts)
+
+    def _record_constant(self, variable: Variable) -> bool:
+        """Record the mass that PyMC leaves out of a variable, and tell whether that is known."""
+        rv, named = variable.rv, self.model.basic_RVs
+        if (mass := constants.constant_log_mass(rv, variable.shape, named)) is None:
+            return False
+        if is_a(rv, RV.ICAR):
+            if depends_on(term := constants.icar_scale_term(rv, variable.shape[-1]), named):
+                self._scale_terms[rv] = term
+            else:
+                mass += float(current_values([term])[0])
+        self._constants[rv] = mass
+        return True
 
     def known_masses(self) -> dict[Any, float]:
         """Return the log masses that have a closed form, by variable."""
@@ -146,15 +153,20 @@ class Prior:
         for rv in self.model.observed_RVs:
             if is_a(rv, catalogue.WRONG_CONSTANT):
                 shape = observed_values(self.model)[rv.name].shape
-                masses[rv.name] = catalogue.constant_log_mass(rv, shape, named)
-                term = catalogue.icar_scale_term(rv, shape[-1]) if is_a(rv, RV.ICAR) else pt.constant(0.0)
-                if depends_on(term, named) or catalogue.lkj_scales(rv) is not None:
+                mass = constants.constant_log_mass(rv, shape, named)
+                term = constants.icar_scale_term(rv, shape[-1]) if is_a(rv, RV.ICAR) else pt.constant(0.0)
+                if depends_on(term, named) or constants.lkj_scales(rv) is not None:
                     raise ValueError(
                         f"PyMC leaves a term out of the likelihood of {rv.name!r} that is not a known "
                         "constant. Fix an observed ICAR's sigma, and give an observed LKJCholeskyCov a "
                         "positive `sd_dist`."
                     )
-                masses[rv.name] += float(current_values([term])[0])
+                if mass is None:
+                    raise ValueError(
+                        f"This release of PyMC gives {rv.name!r} a likelihood whose constant we do not know. "
+                        "Use another release, or write it as a normalised `pm.CustomDist`."
+                    )
+                masses[rv.name] = mass + float(current_values([term])[0])
         return {name: mass for name, mass in masses.items() if mass}
 
     def notes(self) -> list[str]:

@@ -43,6 +43,7 @@ class ModelFamily(Printed):
     failures: Mapping[Any, str]
     terms: Mapping[Any, tuple[str, ...]]
     _weights: Mapping[Any, float]
+    _aliases: tuple[str, ...] = ()  # the names of variables that are terms under another name
 
     def _all_terms(self) -> list[str]:
         return list(dict.fromkeys(term for terms in self.terms.values() for term in terms))
@@ -118,7 +119,7 @@ class ModelFamily(Printed):
         xarray.DataTree or arviz.InferenceData
             One chain. Its ``sample_stats`` hold the name of each draw's ``model``.
         """
-        rng, names, terms = generator(random_seed), list(self.evidence), self._all_terms()
+        rng, names, terms = generator(random_seed), list(self.evidence), [*self._all_terms(), *self._aliases]
         shares = np.exp(log_probabilities(self.evidence, self._weights))
         chosen = rng.choice(len(names), whole_number("draws", draws, 1), p=shares / shares.sum())
         parts: dict[str, list[xr.DataArray]] = {}
@@ -172,7 +173,9 @@ def _join(name: str, parts: list[xr.DataArray], draws: int, terms: list[str]) ->
     }
     excluded = xr.DataArray(name in terms)
     for dim, found in labels.items():
-        excluded = excluded | xr.DataArray([label in terms for label in found], {dim: found}, dim)
+        excluded = excluded | xr.DataArray(
+            np.array([label in terms for label in found], bool), {dim: found}, dim
+        )
     joined = (
         xr.concat([part.reindex(labels) for part in parts], "slot")
         .sortby("slot")

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from typing import Any
 
 from pymc_evidence._arguments import RandomSeed, names, one_of
-from pymc_evidence._compat import bambi_terms, bambi_without, is_bambi
+from pymc_evidence._compat import bambi_aliases, bambi_terms, bambi_without, is_bambi
 from pymc_evidence._terms import factors, hierarchies
 from pymc_evidence._warnings import emit
 from pymc_evidence.families.gathering import gather_family
 from pymc_evidence.families.jobs import Sampler, run_jobs
-from pymc_evidence.families.subsets import Inclusion, bambi_submodel, prior_by_size
+from pymc_evidence.families.subsets import Inclusion, bambi_submodel, prior_by_size, require_one_coding
 from pymc_evidence.report.family import ModelFamily
 from pymc_evidence.report.table import prior_weights
 
@@ -143,7 +144,8 @@ def fit_terms(
     Raises
     ------
     ValueError
-        If there would be more than 1,024 submodels.
+        If there would be more than 1,024 submodels, or if leaving a term out would change how another is
+        coded, as in ``y ~ 0 + a + b`` with two factors.
     """
     if not is_bambi(model):
         raise TypeError(
@@ -159,7 +161,9 @@ def fit_terms(
         )
     if len(subsets) < 2:
         raise ValueError(f"There is no term to leave out: the model has {terms}, and `keep` holds {kept}.")
-    return _fit_each(partial(bambi_submodel, bambi_without(model, [])), subsets, prior_inclusion, kwargs)
+    require_one_coding(model, subsets)
+    family = _fit_each(partial(bambi_submodel, bambi_without(model, [])), subsets, prior_inclusion, kwargs)
+    return replace(family, _aliases=tuple(bambi_aliases(model)))
 
 
 def _fit_each(

@@ -18,12 +18,8 @@ from pymc_evidence.reading.space import Space
 from tests.helpers import as_fit, assert_right, evidence, on_line
 
 
-def test_each_mirror_is_its_own_inverse_and_states_its_jacobian():
-    with pm.Model() as model:
-        scale = pm.Uniform("scale", 0, [2, 3, 5])
-        pm.NormalMixture("y", pm.Dirichlet("w", [1, 2, 3]), pm.Normal("mu", 0, scale), 1, observed=[0.0])
-    space, rng = Space(model), np.random.default_rng(0)
-    x = rng.normal(rng.normal(-1, 1, space.dim), 0.2, (200, space.dim))
+def assert_jacobians_are_right(space, x):
+    """Check each mirror near some points, and return its log Jacobian."""
     chart = Chart(space, x, density := space.density(x))
     y, density = chart.open_points(x), chart.open_density(density)
     mirrors = find_mirrors(space, chart, density, Sample.evaluate(density, y, 1))
@@ -37,7 +33,16 @@ def test_each_mirror_is_its_own_inverse_and_states_its_jacobian():
         volumes.append(np.linalg.slogdet(jacobian(image, y[0], np.full(space.dim, 1e-6)))[1])
     stated = mirrors.apply(np.tile(y[0], (mirrors.count, 1)), np.arange(mirrors.count))[1]
     assert np.where(np.isfinite(stated), stated, 0) == pytest.approx(volumes, abs=1e-4)
-    assert np.abs(volumes).max() > 0.1
+    return volumes
+
+
+def test_each_mirror_is_its_own_inverse_and_states_its_jacobian():
+    with pm.Model() as model:
+        scale = pm.Uniform("scale", 0, [2, 3, 5])
+        pm.NormalMixture("y", pm.Dirichlet("w", [1, 2, 3]), pm.Normal("mu", 0, scale), 1, observed=[0.0])
+    space, rng = Space(model), np.random.default_rng(0)
+    x = rng.normal(rng.normal(-1, 1, space.dim), 0.2, (200, space.dim))
+    assert np.abs(assert_jacobians_are_right(space, x)).max() > 0.1
 
 
 def test_factor_from_exact_draws_of_its_lighter_sign():
@@ -86,3 +91,19 @@ def test_exchangeable_states_that_never_vary():
     there, absent = 0.6 * stats.binom.pmf(y, 4, 0.3), 0.4 * (y == 0)
     draws = np.random.default_rng(0).binomial(1, there / (there + absent), (4000, 6))
     assert_right(evidence(model, as_fit(present=draws)), np.log(there + absent).sum())
+
+
+def test_correlations_have_only_mirrors_whose_jacobian_is_right():
+    with pm.Model() as model:
+        pm.LKJCorr("corr", n=3, eta=2)
+        pm.Normal("mu", [0, 0.1, 0.2])
+    space, rng = Space(model), np.random.default_rng(0)
+    assert_jacobians_are_right(space, rng.normal(rng.normal(0, 0.2, space.dim), 0.02, (200, space.dim)))
+
+
+def test_variable_without_entries():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a") + pm.Normal("b", shape=0).sum(), observed=[1.0])
+    draws = np.random.default_rng(0).normal(0.5, 0.5**0.5, 4000)
+    idata = as_fit(a=draws, b=np.zeros((4000, 0)))
+    assert_right(evidence(model, idata), stats.norm.logpdf(1, 0, 2**0.5))

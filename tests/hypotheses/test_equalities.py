@@ -1,4 +1,4 @@
-"""Equalities of every shape, their limits, and what cannot be computed, against closed forms and quadrature."""
+"""Equalities of every shape, their limits, and what cannot be computed, against exact values."""
 
 import tracemalloc
 from itertools import pairwise
@@ -308,8 +308,8 @@ def test_prior_draws_that_overflow(statement):
 
 
 def test_statement_that_depends_on_values_that_underflow():
-    with pytest.warns(pe.UnreliableEvidenceWarning):
-        assert not factor(vague(2), "abs(b[0, 0] / b[1, 0]) > 2").reliable
+    with pytest.raises(ValueError, match="floating point cannot hold"):
+        factor(vague(2), "abs(b[0, 0] / b[1, 0]) > 2")
 
 
 def test_draws_rounded_onto_a_boundary():

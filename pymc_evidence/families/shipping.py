@@ -1,0 +1,36 @@
+"""Pickle a job for another worker.
+
+Models and lambdas need cloudpickle. A Bambi model also holds every variable of the code that made it, in
+case its formula should name one, and only those that it does name are sent.
+"""
+
+import io
+import re
+from collections.abc import Collection
+from typing import Any
+
+import cloudpickle
+
+from pymc_evidence._compat import bambi_formulas, formula_namespace
+
+
+class _Pickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO, names: Collection[str]) -> None:
+        super().__init__(file)
+        self._names = names
+        self.words: set[str] = set()  # of the formulas that it has met
+
+    def reducer_override(self, item: Any) -> Any:
+        self.words.update(word for formula in bambi_formulas(item) for word in re.findall(r"\w+", formula))
+        if (namespace := formula_namespace(item)) is None:
+            return super().reducer_override(item)
+        return type(item), ([{name: namespace[name] for name in self._names if name in namespace}],)
+
+
+def packed(job: Any) -> bytes:
+    """Return the pickle. A first pass finds the formulas, if there are any."""
+    first = _Pickler(file := io.BytesIO(), ())
+    first.dump(job)
+    if first.words:
+        _Pickler(file := io.BytesIO(), sorted(first.words)).dump(job)
+    return file.getvalue()
