@@ -43,7 +43,8 @@ def hypothesis(
         Its fit.
     statement : str
         Such as ``"beta[ped] = 0"``, ``"abs(d) < 0.1"`` or ``"mu[a] < mu[b] < mu[c] & tau = 0"``, with
-        names as `arviz.summary` prints them. It has at most 2,000 characters and 20 levels of nesting.
+        names as `arviz.summary` prints them. It may use arithmetic, ``abs``, ``exp``, ``log``, ``sqrt``,
+        ``logit`` and ``invlogit``, and has at most 2,000 characters and 20 levels of nesting.
     against : str, optional
         Another statement, or ``"complement"``. By default, the unrestricted model.
     target_mcse : float, optional
@@ -64,7 +65,7 @@ def hypothesis(
     ------
     ValueError
         If a statement cannot be read, is impossible or always true under the prior, involves an
-        improper prior, or is an equality that is not linear.
+        improper prior, or has a factor that is zero, infinite or beyond us. The message says which.
     """
     texts = [_text("`statement`", statement), _text("`against`", against)]
     if texts[0] in (COMPLEMENT, UNRESTRICTED):
