@@ -10,6 +10,7 @@ from typing import Any
 
 import arviz as az
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 from pymc import data
 from pymc.distributions import (
@@ -313,7 +314,20 @@ def bambi_without(spec: Any, dropped: Collection[str]) -> Any:
     parent.design.common = type(whole)(kept) if kept else None
     if kept:
         parent.design.common.evaluate(whole.data, whole.env)
+    elif not parent.terms:
+        _add_zero_offset(parent, whole.data)
     return model
+
+
+def _add_zero_offset(component: Any, data: Any) -> None:
+    """Give a component without terms a predictor of zero, since Bambi cannot build an empty one."""
+    from bambi.terms import OffsetTerm
+    from formulae import design_matrices
+
+    component.design.common = design_matrices("0 + offset(zero)", data.assign(zero=0.0)).common
+    ((name, term),) = component.design.common.terms.items()
+    term.data = pt.as_tensor(term.data)
+    component.terms = {name: OffsetTerm(term, "")}
 
 
 def bambi_recoded(spec: Any, kept: Collection[str]) -> list[str]:

@@ -117,3 +117,16 @@ def test_only_priors_that_change_with_the_data_are_named(family, formula):
 
     (model, first), (_, second) = priors(0), priors(2)
     assert set(_compat.bambi_scaled(model)) == {name for name in first if first[name] != second[name]}
+
+
+def test_bambi_terms_and_their_coding():
+    data = pd.DataFrame({"x": [1.0, 2, 6, 3], "g": list("uvvu"), "h": list("ppqq"), "y": [0.3, 0.1, 0.9, 0]})
+    model = bmb.Model(bmb.Formula("y ~ 0 + g + h + x", "sigma ~ 1"), data)
+    model.set_alias({"mu": {"x": "slope"}})
+    model.build()
+    assert _compat.bambi_reference_levels(model) == {"g": [], "h": ["p"], "slope": []}
+    assert _compat.bambi_recoded(model, ["h", "x"]) == ["h"]
+    assert _compat.bambi_recoded(model, ["g", "h"]) == []
+    assert _compat.bambi_aliases(model) == ["slope"]
+    assert sorted(_compat.bambi_parameters(model)) == ["mu", "sigma"]
+    assert _compat.bambi_formulas(model) == ["y ~ 0 + g + h + x", "sigma ~ 1"]

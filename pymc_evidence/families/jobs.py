@@ -1,8 +1,10 @@
 """Build, fit and score many models, here or on any `concurrent.futures` executor."""
 
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
+from functools import partial
 from inspect import signature
 from typing import Any
 
@@ -18,7 +20,7 @@ from pymc_evidence._warnings import EvidenceWarning
 from pymc_evidence.checks.verdict import is_reliable
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
 from pymc_evidence.families.interrupts import passing_on_interrupts
-from pymc_evidence.families.shipping import packed
+from pymc_evidence.families.shipping import built_apart, packed
 from pymc_evidence.gibbs.protocol import attached
 from pymc_evidence.gibbs.sampler import sample_gibbs
 from pymc_evidence.pipeline.evidence import Outcome, find_evidence
@@ -121,8 +123,10 @@ def _run(job: Job, threads: bool) -> list[Scored]:
 
 def _run_pickled(job: bytes) -> list[Scored]:
     with GRAPH_LOCK:
-        loaded = cloudpickle.loads(job)
-    return _run(loaded, threads=False)
+        score, builds, sample, options, seed = cloudpickle.loads(job)
+    if threading.current_thread() is not threading.main_thread():
+        builds = [partial(built_apart, build) if callable(build) else build for build in builds]
+    return _run((score, builds, sample, options, seed), threads=False)
 
 
 def run_jobs(

@@ -6,7 +6,7 @@ case its formula should name one, and only those that it does name are sent.
 
 import io
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import cloudpickle
@@ -34,3 +34,12 @@ def packed(job: Any) -> bytes:
     if first.words:
         _Pickler(file := io.BytesIO(), sorted(first.words)).dump(job)
     return file.getvalue()
+
+
+def built_apart(build: Callable[[], Any]) -> Any:
+    """Return a copy of what a build returns, which builds on other threads cannot then set new data on."""
+    built = build()
+    try:
+        return cloudpickle.loads(packed(built))
+    except Exception:  # a model may be built on its worker just because it cannot be pickled
+        return built

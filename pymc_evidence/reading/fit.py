@@ -16,6 +16,8 @@ from pymc_evidence.reading.space import Space
 
 _LIGHT_DRAWS = 1200
 _COMPARED, _COMPARED_BY_CHAIN = 100, 10  # draws whose stored log density is checked: at least so many
+_WEIGHED_BY_CHAIN = 250  # draws, which tell two readings apart unless they differ too little to matter
+_STRAYS = 0.01  # the share of those that may have no density
 
 
 def unwrap(model: Any, idata: Any = None) -> Any:
@@ -60,9 +62,11 @@ def model_posterior(source: Any, idata: Any, counted: bool = True) -> xr.Dataset
 
 
 def _typical_logp(space: Space, posterior: xr.Dataset) -> float:
-    few = posterior.isel(draw=slice(None, None, 1 + posterior.sizes["draw"] // 50))
+    few = posterior.isel(draw=slice(None, None, 1 + posterior.sizes["draw"] // _WEIGHED_BY_CHAIN))
     x = draws.unconstrain_draws(space, draws.read_values(space, few))[0]
-    return float(np.median(space.density(x, gradient=False).logp(x)))
+    logp = space.density(x, gradient=False).logp(x)
+    # Two means over the same draws share their noise, which two medians do not.
+    return float(logp[logp >= np.quantile(logp, _STRAYS, method="higher")].mean())
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,6 +13,7 @@ import pymc_evidence as pe
 from pymc_evidence._arrays import Density
 from pymc_evidence._compat import get_group, make_inferencedata
 from pymc_evidence.coordinates.chart import Chart
+from pymc_evidence.coordinates.funnels import Focus
 from pymc_evidence.estimators.laplace import jacobian
 from pymc_evidence.reading.space import Space
 from tests.helpers import as_fit, assert_right, evidence, fit
@@ -32,19 +33,21 @@ def space():
         root = pm.LKJCholeskyCov("root", n=3, eta=2, sd_dist=pm.Exponential.dist(1))[0]
         pm.MvNormal("rows", level[0] * np.ones(3), chol=root, shape=(2, 3))
         pm.ZeroSumNormal("contrast", scale, shape=3)
+        pm.GaussianRandomWalk("walk", level[1], scale, init_dist=pm.Normal.dist(0, scale), shape=3)
     return Space(model)
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
-@given(seed=st.integers(0, 10_000), with_jacobian=st.booleans())
-def test_chart_is_a_change_of_variables(space, seed, with_jacobian):
+@given(seed=st.integers(0, 10_000), with_jacobian=st.booleans(), to_zero=st.booleans())
+def test_chart_is_a_change_of_variables(space, seed, with_jacobian, to_zero):
     x = np.random.default_rng(seed).uniform(-1, 1, (5, space.dim))
     normal = Density(
         dim=space.dim,
         value_fn=lambda x: -0.5 * (x**2).sum(axis=1),
         gradient_fn=lambda x: (-0.5 * (x**2).sum(axis=1), -x),
     )
-    chart, steps = Chart(space, x, normal), np.full(space.dim, 1e-5)
+    focus = Focus(vanishing=("scale", "root") if to_zero else ())
+    chart, steps = Chart(space, x, normal, focus), np.full(space.dim, 1e-5)
     y = chart.open_points(x)
     assert chart.close_points(y) == pytest.approx(x)
     opened = chart.open_density(normal, with_jacobian)

@@ -1,10 +1,11 @@
 """Families of models and prior sensitivity, here and on executors."""
 
 import multiprocessing
+import signal
 import threading
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import combinations
 
@@ -177,3 +178,21 @@ def test_sensitivity_of_one_model():
     assert table.loc[-1, "warning"]
     row = pe.prior_sensitivity(build, [5], reference=evidence(probit([])), **QUIET).loc[5]
     assert abs(row["log_bf"] - exact[0] - 332 * np.log(2)) < 4 * row["log_bf_mcse"]
+
+
+def test_interrupt_that_the_sampler_swallows_stops_the_family():
+    calls = []
+
+    def sample(model, seed):
+        calls.append(seed)
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            pe.fit_models({"a": probit(["glu"]), "b": probit(["bp"])}, sample=sample, **QUIET)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert len(calls) == 1
