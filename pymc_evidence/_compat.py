@@ -6,6 +6,7 @@ The stacks are PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1.
 import copy
 import sys
 from collections.abc import Collection
+from functools import cache
 from typing import Any
 
 import arviz as az
@@ -175,9 +176,16 @@ def compile_options(backend: str | None, compile_kwargs: dict[str, Any] | None) 
     return {**(compile_kwargs or {}), "mode": modes[backend.lower()]}
 
 
+@cache
+def _overlooks_negation() -> bool:
+    """Tell whether PyTensor fails to stabilise log1p(-sigmoid(x)) once -s has become -1 * s."""
+    graph = rewrite_graph(pt.log1p(-pt.sigmoid(pt.scalar())), include=("canonicalize", "stabilize"))
+    return graph.owner.op == pt.log1p
+
+
 def finish_stabilising(graph: Any) -> None:
-    """Rewrite log1p(-sigmoid(x)) and its like, which PyTensor 2 overlooks once -x has become -1 * x."""
-    if not ARVIZ_1:
+    """Rewrite what the older releases overlook."""
+    if _overlooks_negation():
         in2out(local_mul_specialize).rewrite(graph)
         rewrite_graph(graph, include=("stabilize",))
 
@@ -209,7 +217,7 @@ def joining_axis(op: Any, values: list[Any], position: int) -> tuple[int, list[i
 
 
 def lkj_constant_in_logp(eta: float, n: int) -> Any:
-    """Return the graph of the constant that PyMC adds to LKJ; PyMC 5 has its sign wrong."""
+    """Return the graph of the constant that PyMC adds to LKJ; before 6.4 its sign is wrong."""
     return multivariate._lkj_normalizing_constant(eta, n)
 
 
@@ -276,14 +284,17 @@ def bambi_centring(spec: Any) -> list[tuple[str, list[str], np.ndarray]]:
 
 
 def bambi_reference_levels(spec: Any) -> dict[str, list[str]]:
-    """Return, for each term's variable, the levels of its factors that its coding leaves out."""
-    found = {}
+    """Return, for each term's variable, the levels of its factors and outcome that its coding leaves out."""
+    from bambi.families.univariate import Categorical
+
+    response, found = spec.response_component.term, {}
+    outcome = [str(response.levels[0])] if isinstance(spec.family, Categorical) else []
     for built in spec.backend.distributional_components.values():
         for term in built.component.common_terms.values():
             coded = [c for c in term.term.components if getattr(c, "contrast_matrix", None) is not None]
             found[term.alias or term.name] = [
                 str(level) for c in coded for level in c.levels if str(level) not in c.contrast_matrix.labels
-            ]
+            ] + outcome
     return found
 
 

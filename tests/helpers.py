@@ -13,6 +13,10 @@ from pymc_evidence._budget import Budget
 from pymc_evidence._compat import get_group, make_inferencedata
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+RELEASE = tuple(map(int, pm.__version__.split(".")[:2]))
+# Earlier releases give LKJ's constant the wrong sign. From 6.0 on, their LKJCorr of three is not LKJ at all.
+LKJ_IS_RIGHT = RELEASE >= (6, 4)
+LKJ_CORR_IS_LKJ = LKJ_IS_RIGHT or not PYMC_6
 PIMA_LOG_EVIDENCE = -200.239174, -201.372963
 PIMA_LOG_BF = np.log(3.107406)
 

@@ -15,7 +15,7 @@ from pymc_evidence import _compat
 from pymc_evidence._compat import RV
 from pymc_evidence.evaluation.rules import find_rule
 from pymc_evidence.reading.distributions import is_a
-from tests.helpers import PYMC_6
+from tests.helpers import LKJ_IS_RIGHT
 
 PATH = np.eye(3, k=1) + np.eye(3, k=-1)
 DECLARATIONS = {
@@ -79,7 +79,7 @@ def test_transforms():
 def test_lkj_constant():
     # For two dimensions and eta = 1, the correlation is uniform on an interval of length 2.
     assert pt.as_tensor(_compat.lkj_constant_in_logp(1.0, 2)).eval() == pytest.approx(
-        (-1) ** PYMC_6 * np.log(2)
+        (-1) ** LKJ_IS_RIGHT * np.log(2)
     )
 
 

@@ -84,6 +84,7 @@ def choose_coordinates(
     if symmetries:
         values, folds = fold(symmetries, space.constrain(x), rng)
         x = draws.unconstrain_draws(space, values)[0]
+    if folds:
         density = replace(
             density,
             inside=partial(_inside, space, folds, False),

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_evidence._findings import Allowance, Findings
 from pymc_evidence._warnings import ApproximationWarning
 from pymc_evidence.checks import limits
+from pymc_evidence.checks.verdict import is_reliable
 from pymc_evidence.hypotheses.masses import Mass, integrate, reweighed
 from pymc_evidence.hypotheses.parts import parts_of
 from pymc_evidence.hypotheses.statement import Statement
@@ -64,6 +65,8 @@ def approach(
     """Return the prior's and the posterior's mass at the last step, and what remains of the way."""
     found, rises = (prior.mass, posterior.mass), []
     for _ in range(_MAX_STEPS):
+        if not all(is_reliable(mass.findings.warnings) for mass in found):
+            return *found, Findings()
         cases = [case.nearer(_STEP) for case in cases]
         noise = np.hypot(prior.step(cases, rng), posterior.step(cases, rng))
         if not np.isfinite(noise):

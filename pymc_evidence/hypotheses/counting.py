@@ -13,7 +13,7 @@ from pymc_evidence._findings import Estimate
 from pymc_evidence._parallel import chunks
 from pymc_evidence._statistics import log_mean_exp, relative_terms, weight_size
 from pymc_evidence.checks import limits
-from pymc_evidence.checks.missed import check_uncomputed
+from pymc_evidence.checks.missed import BEYOND_FLOATS, check_uncomputed
 from pymc_evidence.hypotheses.masses import Mass
 from pymc_evidence.hypotheses.statement import FALSE, TRUE, UNKNOWN, Statement, Values
 from pymc_evidence.priors.prior import Prior
@@ -69,6 +69,8 @@ class PriorDraws:
         for rows in chunks(count, BLOCK // self._width):
             drawn = [draw(rows.stop - rows.start) for draw in self._samplers]
             truths = [statement.truth(self._read(*values)) for _, *values in drawn]
+            if (truths[0] != truths[-1]).mean() > limits.MAX_LOST_SHARE:
+                raise ValueError(BEYOND_FLOATS)
             found.append([drawn[0][0], np.where(truths[0] == truths[-1], truths[0], UNKNOWN)])
         return np.concatenate(found, axis=1)
 

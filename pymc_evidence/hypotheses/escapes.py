@@ -27,7 +27,7 @@ _WALL = 20  # a density that ends sooner has met a wall of the model's, and not 
 _LOG_RANGE = 700.0  # of floating point. An infinite mass that adds nothing over it never shows.
 _NEGLIGIBLE = 1e-3
 _POLE_LINE, _ZOOM, _ZOOMS = np.sinh(np.linspace(-4, 4, 33)), np.linspace(-1, 1, 9), 14
-_POLE_DISTANCES = np.array([1e-3, 1e-5])  # in spreads
+_POLE_DISTANCES = np.array([1e-3, 1e-4, 1e-5])  # in spreads
 _POLE_POWER = 0.98  # of the distance, from which on the integral is infinite
 
 
@@ -127,10 +127,12 @@ class Lines:
         found = []
         for sign in -1.0, 1.0:
             values = self._log_density(column, pole + sign * scale * _POLE_DISTANCES)
-            power = np.diff(values)[:, 0] / -np.diff(np.log(_POLE_DISTANCES))
-            beyond = values[:, 1] + np.log(scale * _POLE_DISTANCES[1] * _LOG_RANGE) - self._bulk(column)
+            # A pole keeps rising, which a step or the edge of a sheet does not.
+            power = (np.diff(values) / -np.diff(np.log(_POLE_DISTANCES))).min(axis=1)
+            beyond = values[:, -1] + np.log(scale * _POLE_DISTANCES[-1] * _LOG_RANGE) - self._bulk(column)
             beyond += np.maximum(power.round() - 1, 0) * _LOG_RANGE
-            if ((power > _POLE_POWER) & (beyond > np.log(_NEGLIGIBLE))).sum() > np.isfinite(power).sum() / 2:
+            seen = np.isfinite(power)
+            if ((power > _POLE_POWER) & (beyond > np.log(_NEGLIGIBLE)))[seen].sum() > seen.sum() / 2:
                 found.append(self._escape(column, pole + sign * scale, pole))
         return found
 

@@ -152,7 +152,8 @@ def _locate(parts: list[str], axes: list[_Axis]) -> tuple[int, ...] | None:
 
 
 def _nearest(word: str, known: list[str]) -> str:
-    near = [name for name in known if f"[{word}]" in name][:3] or get_close_matches(word, known, 3, 0.5)
+    near = [n for n in known if f"[{word}]" in n or sorted(n.split(":")) == sorted(word.split(":"))]
+    near = near[:3] or get_close_matches(word, known, 3, 0.5)
     if near:
         return f"Did you mean {' or '.join(map(repr, near))}?"
     return f"It has {', '.join(map(repr, known[:8]))}{', ...' * (len(known) > 8)}."

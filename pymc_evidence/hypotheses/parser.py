@@ -59,6 +59,8 @@ def _tokens(text: str, names: Names) -> Iterator[_Token]:
                 raise ValueError(hint)
             if word and text[word.end() :].lstrip().startswith("("):
                 raise _no_function(word[0], names)
+            if text[place] == ":" and (before := re.search(r"\w[\w.:|]*$", text[:place])):
+                word = _WORD.match(text, before.start())
             raise names.unknown(word[0]) if word else ValueError(f"{text[place]!r} has no meaning here.")
         # Bambi's names begin with digits and hold operators, so the longest reading wins.
         token = max(found, key=lambda candidate: candidate.end)
@@ -179,4 +181,19 @@ def _compare(left: Expression, relation: str, right: Expression) -> Comparison:
         raise ValueError(f"Vectors are compared entry by entry, but their sizes differ: {sizes}.")
     if relation[0] == "<":
         return Comparison(right, relation.replace("<", ">"), left)
-    return Comparison(left, "=" if relation == "==" else relation, right)
+    if relation[0] == ">":
+        return Comparison(left, relation, right)
+    return Comparison(_inside(left, right), "=", _inside(right, left))
+
+
+def _inside(side: Expression, other: Expression) -> Expression:
+    """Take e for abs(e), or for a positive power of e, where that is to be zero. The limit is the same."""
+    steps = side.steps
+    while other.steps == (0.0,):
+        if steps[-1] == "abs":
+            steps = steps[:-1]
+        elif steps[-1] == "**" and isinstance(steps[-2], float) and steps[-2] >= 1 and steps[-2].is_integer():
+            steps = steps[:-2]
+        else:
+            break
+    return Expression(steps, side.text)

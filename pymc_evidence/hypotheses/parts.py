@@ -89,12 +89,12 @@ class Part:
         return unknown(y) & np.isfinite(y).all(axis=1)
 
 
-def parts_of(terrain: Terrain, statement: Statement) -> list[Part]:
+def parts_of(terrain: Terrain, statement: Statement, shared: bool = True) -> list[Part]:
     """Return the parts of the terrain's statement, or of one that differs from it only in its offsets."""
     solvers: Sequence[Solver | None] = [None]
     incomplete = False
     if statement.equalities:
-        sheets = find_sheets(terrain.residual(statement.equalities))
+        sheets = find_sheets(terrain.residual(statement.equalities), terrain.density.logp, shared)
         solvers, incomplete = sheets.solvers, sheets.incomplete
     return [
         Part(terrain=terrain, piece=piece, solver=solver, incomplete=incomplete)

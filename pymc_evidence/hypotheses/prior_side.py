@@ -19,6 +19,7 @@ from pymc_evidence.hypotheses.surfaces import (
     ImpossibleError,
     always_true,
     first_offsets,
+    nowhere,
     settle_surface,
     without_ties,
 )
@@ -121,9 +122,10 @@ class PriorSide:
             raise always_true()
         return statement
 
-    def _find_seeds(self, statement: Statement) -> list[tuple[Part, Array]]:
+    def _find_seeds(self, statement: Statement, shared: bool = True) -> list[tuple[Part, Array]]:
         return [
-            (part, part.seeds(self._problem.rng)) for part in parts_of(self.terrain(statement), statement)
+            (part, part.seeds(self._problem.rng))
+            for part in parts_of(self.terrain(statement), statement, shared)
         ]
 
     def cases(self, statement: Statement, left: int = _MAX_LIMITS) -> list[Statement]:
@@ -137,10 +139,12 @@ class PriorSide:
 
     def _limits(self, statement: Statement) -> list[Comparison]:
         """Return the ends of one quantity toward which the mass is infinite, as equalities to approach."""
-        seeded = self._seeded(statement) if statement.equalities else []
-        found = [(part, e) for part, x in seeded if x.size and len(x) > 1 for e in Lines(part, x).escapes()]
+        found = _escapes(self._seeded(statement)) if statement.equalities else []
         if len({escape.column for _, escape in found}) > 1:
-            raise ValueError(_INFINITE)
+            # Each set of pivots sees the same place along another coordinate.
+            found = _escapes(self._find_seeds(statement, shared=False))
+            if len({escape.column for _, escape in found}) != 1:
+                raise ValueError(_INFINITE)
         ends = [self._limit(part.terrain, escape) for part, escape in found]
         distinct = {(str(end), np.sign(offset)): end for end, offset in ends}
         # The ends weigh as they should only if all are equally near.
@@ -176,10 +180,12 @@ class PriorSide:
             self._require_doubt(cases[0])
         seeded = [pair for case in cases for pair in self._seeded(case)]
         mass = integrate([part for part, _ in seeded], [x for _, x in seeded], self._problem.rng)
+        if mass is None and cases[0].equalities:
+            raise nowhere()
         if mass is None:
             raise ImpossibleError(
                 f", or has a prior probability below {LEAST_SHARE:.0e}: we found no point at which it holds. "
-                "Check its numbers against the variables' supports, and write an equality with ="
+                "Check its numbers against the variables' supports"
             )
         return mass.normalised(self.normaliser)
 
@@ -191,3 +197,9 @@ class PriorSide:
         )
         if not (undefined or len(find_inside(terrain.density, margin, points, self._problem.rng))):
             raise always_true(f", but for a probability below {LEAST_SHARE:.0e}")
+
+
+def _escapes(seeded: list[tuple[Part, Array]]) -> list[tuple[Part, Escape]]:
+    return [
+        (part, escape) for part, x in seeded if x.size and len(x) > 1 for escape in Lines(part, x).escapes()
+    ]

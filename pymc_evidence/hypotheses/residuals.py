@@ -137,7 +137,7 @@ class Residual:
         y = np.r_[self.probes, self.widened()] if at_origin else self.probes
         terms = np.abs(y) @ np.abs(matrix).T + np.abs(plane.constants)
         slack = np.sqrt(self.precision) * self.size + self.precision**0.75 * terms
-        return plane, np.mean(np.abs(self.function(y) - plane(y)) <= slack, axis=0)
+        return plane, np.mean((np.abs(self.function(y) - plane(y)) <= slack) & np.isfinite(slack), axis=0)
 
     def linear(self) -> Plane | None:
         """Return the function as a plane, if it is one."""

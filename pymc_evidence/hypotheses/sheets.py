@@ -4,25 +4,25 @@ from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from pymc_evidence._arrays import BLOCK, Array
+from pymc_evidence.hypotheses.pivots import LINEAR, MAX_SHARING, Normals, leading
 from pymc_evidence.hypotheses.residuals import (
+    Function,
     Plane,
     Residual,
-    independent_rows,
     project,
 )
-from pymc_evidence.hypotheses.roots import along
 from pymc_evidence.hypotheses.solvers import Curved, Flat, Solver
 
-_STARTS = 2, 48  # of the projections on the surface; the fewer, the more slopes each takes
-_MAX_SHEETS = 6  # each costs an integral
-_MAX_SHARING = 3  # pivots that share a surface between them, each with sheets of its own
+# Projections on the surface: the least, however many slopes each takes; those that show whether there is one;
+# and those that show its every part.
+_LEAST_STARTS, _FEW_STARTS, _MANY_STARTS = 2, 48, 256
+_MAX_SHEETS = 6  # for one pivot. Each costs an integral.
 _MAX_COUPLED = 100  # curved equalities that have to be solved as one system, at each point
-_SHORT_LINE = np.sinh(np.linspace(-4, 4, 17))  # in scales
-# The preference for a pivot along which the gaps are linear, only monotone, or turn back.
-_LINEAR, _MONOTONE, _TURNING = 1.0, 0.1, 0.001
+# A point says nothing of where the mass is if it lies this far below most others in log density, and so many
+# times the usual spread of that.
+_FAINT, _SPREADS = 10.0, 3.0
 
 
 def unsolvable(reason: str) -> ValueError:
@@ -38,113 +38,91 @@ class Sheets:
     incomplete: bool = False
 
 
-def on_surface(residual: Residual) -> Array:
+def on_surface(residual: Residual, most: int = _FEW_STARTS) -> Array:
     """Return some points at which independent equalities hold; none if we found none."""
-    y, arrived = project(residual, projection_starts(residual))
+    y, arrived = project(residual, projection_starts(residual, most))
     return y[arrived]
 
 
-def projection_starts(residual: Residual) -> Array:
+def projection_starts(residual: Residual, most: int = _FEW_STARTS) -> Array:
     """Return as many of the probes as can be projected quickly."""
     usable = residual.probes[np.isfinite(residual.function(residual.probes)).all(axis=1)]
     usable = usable if len(usable) else residual.probes
-    count = int(
-        np.clip(BLOCK / 10 / (len(residual.size) * len(residual.columns) + len(residual.scale)), *_STARTS)
-    )
+    numbers = len(residual.size) * len(residual.columns) + len(residual.scale)
+    count = int(np.clip(BLOCK / 10 / numbers, _LEAST_STARTS, most))
     return usable[np.linspace(0, len(usable) - 1, count).astype(int)]
 
 
-def find_sheets(residual: Residual) -> Sheets:
-    """Choose the pivots, and return the solvers; none if the equalities hold nowhere."""
+def find_sheets(residual: Residual, logp: Function, shared: bool = True) -> Sheets:
+    """Return the solvers for a log density; none if the equalities hold nowhere.
+
+    Unless the surface may be `shared`, they all have the same pivots.
+    """
     if (plane := residual.linear()) is not None:
         return Sheets([_linear_solver(plane, residual.scale)])
-    if not len(points := on_surface(residual)):
+    if not len(points := on_surface(residual, _MANY_STARTS)):
         return Sheets([])
-    points = points[
-        np.argsort(np.abs((points - residual.centre) / residual.scale)[:, residual.columns].max(axis=1))
-    ]
-    base, pivots, shape = _choose_pivots(residual, points)
-    pivots, diagonal = _match_pivots(residual, np.r_[points[:2], residual.probes[:2]], pivots)
-    if len(pivots) > 1 or shape == _LINEAR:
-        solvers = [Curved(residual, base, pivots, diagonal)]
-        solvers[0].reach = np.inf if shape == _LINEAR else 1.0
-    else:
-        solvers = _sheets_along(residual, points, base, pivots)
-    # Where two sheets meet, as at the side of a circle, the weight is infinite. There other pivots take over.
-    if len(solvers) > 1 and 1 < len(residual.columns) <= _MAX_SHARING:
-        solvers = [
-            one
-            for column in residual.columns
-            for one in _sheets_along(residual, points, base, column[None], True)
-        ]
-    fixed = len(pivots) == len(residual.involved)
-    incomplete = _leave_out(solvers, points) if solvers else True
-    return Sheets([_as_point(solver, base) if fixed else solver for solver in solvers], incomplete)
+    distances = np.abs((points - residual.centre) / residual.scale)[:, residual.columns].max(axis=1)
+    points = points[np.argsort(distances)]
+    fixed = len(residual.size) == len(residual.involved)
+    normals = Normals(residual, points if fixed else _near_the_mass(points, logp(points)))
+    if not len(normals.points):
+        raise unsolvable(
+            "Its equalities have no slope where they hold, or none that floating point can show."
+        )
+    if (sets := normals.cover() if shared else [normals.first()]) is None:
+        raise unsolvable(
+            f"Its equalities hold on a surface with more than {MAX_SHARING} faces, as a maximum of many does."
+        )
+    solvers = [solver for pivots in sets for solver in _solvers(residual, normals, points, pivots, sets)]
+    incomplete = not solvers or _leave_out(solvers, points if fixed else normals.points)
+    return Sheets([_as_point(solver) if fixed else solver for solver in solvers], incomplete)
 
 
-def _sheets_along(
-    residual: Residual, points: Array, base: Array, pivots: Array, shared: bool = False
+def _near_the_mass(points: Array, logp: Array) -> Array:
+    usual = np.quantile(logp, 0.75, method="higher")
+    return points[logp >= usual - _FAINT - _SPREADS * np.sqrt(points.shape[1] / 2)]
+
+
+def _solvers(
+    residual: Residual, normals: Normals, points: Array, pivots: Array, sets: list[Array]
 ) -> list[Curved]:
-    """Return a solver for each zero that a line along one pivot may have."""
-    first = Curved(residual, base, pivots, diagonal=True)
+    """Return a solver for each zero that a line along one pivot may have, or the one for several pivots."""
+    is_linear = normals.shape(pivots) == LINEAR
+    base = normals.base(pivots)
+    pivots, diagonal = _match_pivots(residual, np.r_[[base], points[:2], residual.probes[:2]], pivots)
+    first = Curved(residual, base, pivots, diagonal, sets if len(sets) > 1 else [])
+    if len(pivots) > 1 or is_linear:
+        first.reach = np.inf if is_linear else 1.0
+        return [first]
     if (count := first.roots(np.r_[points, residual.probes])[0].shape[1]) > _MAX_SHEETS:
         raise unsolvable(f"Its equality has more than {_MAX_SHEETS} separate solutions.")
-    if count == 1 and first.is_planar and not shared:
+    if count == 1 and first.is_planar:
         return [first]
     solvers = [copy(first) for _ in range(count)]
     for sheet, solver in enumerate(solvers):
-        solver.sheet, solver.sheets, solver.shared, solver.is_planar = sheet, count, shared, False
+        solver.sheet, solver.sheets, solver.is_planar = sheet, count, False
     return solvers
 
 
 def _linear_solver(plane: Plane, scale: Array) -> Flat:
-    pivots = _leading(plane.matrix * scale)
+    pivots = leading(plane.matrix * scale)
     kept, inverse = np.setdiff1d(np.arange(len(scale)), pivots), np.linalg.inv(plane.matrix[:, pivots])
     solution = Plane(-inverse @ plane.matrix[:, kept], -inverse @ plane.constants)
     return Flat(pivots, kept, solution, float(np.linalg.slogdet(inverse)[1]))
 
 
-def _as_point(solver: Curved, base: Array) -> Flat:
+def _as_point(solver: Curved) -> Flat:
     """Solve once and for all, where the equalities fix everything that they involve."""
-    y, log_weight = solver.solve(base[None, solver.kept])
+    y, log_weight = solver.solve(solver.base[None, solver.kept])
     solution = Plane(np.zeros((len(solver.pivots), len(solver.kept))), y[0, solver.pivots])
     return Flat(solver.pivots, solver.kept, solution, float(log_weight[0]))
-
-
-def _leading(rows: Array, preference: Array | float = 1.0) -> Array:
-    """Return as many columns as there are rows, the furthest from depending on each other."""
-    unit = rows / (np.abs(rows).max(axis=1, keepdims=True) + 1e-300)
-    return linalg.qr(unit * preference, mode="r", pivoting=True)[1][: len(rows)]
-
-
-def _choose_pivots(residual: Residual, points: Array) -> tuple[Array, Array, float]:
-    """Return a point of the surface, the pivots that suit it, and the worst shape of the gaps along those."""
-    columns = residual.columns
-    for base in points:
-        rows = np.nan_to_num(residual.slopes(base[None], columns)[0]) * residual.scale[columns]
-        if len(independent_rows(rows)) == len(rows):
-            some = np.r_[points[:2], residual.probes[[0, -1]]]
-            shapes = np.array([_shape_along(residual, some, column) for column in columns])
-            chosen = _leading(rows, shapes)
-            return base, columns[chosen], shapes[chosen].min()
-    raise unsolvable("Its equalities have no slope where they hold, or none that floating point can show.")
-
-
-def _shape_along(residual: Residual, y: Array, column: int) -> float:
-    offsets = residual.scale[column] * _SHORT_LINE
-    values = along(residual, y, column, y[:, column, None] + offsets)
-    slopes = np.diff(values, axis=1) / np.diff(offsets)[:, None]
-    noise = residual.precision ** (1 / 3) * np.abs(slopes).max(axis=1, keepdims=True)
-    if (np.ptp(slopes, axis=1, keepdims=True) <= noise).all():
-        return _LINEAR
-    level = np.sqrt(residual.precision) * residual.size / residual.scale[column]
-    return _TURNING if ((slopes > level).any(axis=1) & (slopes < -level).any(axis=1)).any() else _MONOTONE
 
 
 def _match_pivots(residual: Residual, y: Array, pivots: Array) -> tuple[Array, bool]:
     """Tell whether each entry has a pivot of its own, and if so put the pivots in the entries' order."""
     pattern = (np.nan_to_num(residual.slopes(y, pivots)) != 0).any(axis=0)
-    if (pattern.sum(axis=1) == 1).all():
+    if (pattern.sum(axis=0) == 1).all() and (pattern.sum(axis=1) == 1).all():
         return pivots[pattern.argmax(axis=1)], True
     if len(pivots) > _MAX_COUPLED:
         raise unsolvable(
@@ -155,10 +133,8 @@ def _match_pivots(residual: Residual, y: Array, pivots: Array) -> tuple[Array, b
 
 def _leave_out(solvers: list[Curved], points: Array) -> bool:
     """Tell whether some points of the surface lie on no sheet, though the sheets have solutions there."""
-    answers = [solver.solve(points[:, solver.kept]) for solver in solvers]
-    solved = np.any([np.isfinite(log_weight) for _, log_weight in answers], axis=0)
-    same = np.any(
-        [solver.are_same(y, points) for solver, (y, _) in zip(solvers, answers, strict=True)], axis=0
-    )
-    regular = np.isfinite(solvers[0].checked_weight(points))
+    found, log_weights = zip(*(solver.solve(points[:, solver.kept]) for solver in solvers), strict=True)
+    solved = np.isfinite(log_weights).any(axis=0) & ~np.isnan(log_weights).any(axis=0)
+    same = np.any([solver.are_same(y, points) for solver, y in zip(solvers, found, strict=True)], axis=0)
+    regular = np.isfinite([solver.checked_weight(points) for solver in solvers]).any(axis=0)
     return bool((solved & regular & ~same).any() or not regular.any())

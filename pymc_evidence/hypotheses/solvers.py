@@ -52,14 +52,19 @@ class Flat:
 
 
 class Curved:
-    """Newton's method from a tangent plane; or, if it is given a `sheet`, the zero of that rank on a line."""
+    """Newton's method from a tangent plane; or, if it is given a `sheet`, the zero of that rank on a line.
 
-    def __init__(self, residual: Residual, base: Array, pivots: Array, diagonal: bool) -> None:
-        self.residual, self._base, self.pivots, self._diagonal = residual, base, pivots, diagonal
+    If several sets of pivots are `sharing` the surface, it weighs only its own share.
+    """
+
+    def __init__(
+        self, residual: Residual, base: Array, pivots: Array, diagonal: bool, sharing: list[Array]
+    ) -> None:
+        self.residual, self.base, self.pivots, self._diagonal = residual, base, pivots, diagonal
         self.kept = np.setdiff1d(np.arange(len(base)), pivots)
         self.moving = np.setdiff1d(residual.columns, pivots)  # the kept coordinates that the pivots follow
         self.sheet: int | None = None
-        self.sheets, self.reach, self.shared = 1, 1.0, False
+        self.sheets, self.reach, self._sharing = 1, 1.0, sharing
         self._tangent = np.nan_to_num(self._tangents(base[None])[0])
         guessed = self._start(residual.probes[:, self.kept])
         self.is_planar = bool(residual.is_small(residual.function(guessed) * 100).all())
@@ -83,9 +88,9 @@ class Curved:
         return _LINE_CALLS if self.sheet is not None else 4 if self.is_planar else 2 * _NEWTON_STEPS + 2
 
     def _start(self, w: Array) -> Array:
-        y = np.tile(self._base, (len(w), 1))
+        y = np.tile(self.base, (len(w), 1))
         y[:, self.kept] = w
-        y[:, self.pivots] += (y - self._base)[:, self.moving] @ self._tangent.T
+        y[:, self.pivots] += (y - self.base)[:, self.moving] @ self._tangent.T
         return y
 
     def _blocks(self, count: int) -> list[slice]:
@@ -119,23 +124,24 @@ class Curved:
 
     def roots(self, y: Array) -> tuple[Array, Array]:
         """Return all the zeros along the one pivot, as `roots_along` does."""
-        return roots_along(self.residual, y, self.pivots[0], self._base[self.pivots[0]])
+        return roots_along(self.residual, y, self.pivots[0], self.base[self.pivots[0]])
 
     def _weight(self, y: Array, nudge: float = 1.0) -> Array:
-        if self.shared:
+        if self._sharing:
             return self._shared_weight(y, nudge)
         steps = nudge * self.residual.nudges(y, self.pivots)
         slopes = self.residual.slopes(y, self.pivots, steps, self._diagonal)
         return -(np.log(np.abs(slopes)).sum(axis=(1, 2)) if self._diagonal else np.linalg.slogdet(slopes)[1])
 
     def _shared_weight(self, y: Array, nudge: float) -> Array:
-        """Take only the pivot's share of the squared slope, which is nothing where its weight is infinite."""
-        columns, scale = self.residual.columns, self.residual.scale
-        slopes = (
-            self.residual.slopes(y, columns, nudge * self.residual.nudges(y, columns))[:, 0] * scale[columns]
+        """Take the pivots' share of the squared slopes, which is nothing where their weight is infinite."""
+        columns, scale = np.unique(self._sharing), self.residual.scale
+        slopes = self.residual.slopes(y, columns, nudge * self.residual.nudges(y, columns)) * scale[columns]
+        own, *each = (
+            np.linalg.slogdet(slopes[..., np.searchsorted(columns, pivots)])[1]
+            for pivots in [self.pivots, *self._sharing]
         )
-        own = np.abs(slopes[:, columns == self.pivots[0]][:, 0])
-        return np.log(own * scale[self.pivots[0]] / (slopes**2).sum(axis=1))
+        return own + np.log(scale[self.pivots]).sum() - np.logaddexp.reduce(2 * np.array(each))
 
     def checked_weight(self, y: Array) -> Array:
         """Return the log weight of points on the surface; NaN where two differences disagree on it."""
@@ -153,7 +159,7 @@ class Curved:
 
     def pull(self, y: Array, gradient: Array) -> Array:
         """Return the gradient by the kept coordinates, with that of the weight where it is cheap."""
-        gradient, y = gradient.copy(), np.where(np.isnan(y), self._base, y)
+        gradient, y = gradient.copy(), np.where(np.isnan(y), self.base, y)
         for rows in self._blocks(len(y)):
             shape = rows.stop - rows.start, *self._tangent.shape
             tangents = np.broadcast_to(self._tangent, shape) if self.is_planar else self._tangents(y[rows])

@@ -72,7 +72,7 @@ def settle_surface(terrain: Terrain, hints: Array) -> Statement:
     offsets = _boundary_offsets(terrain, equalities, hints)
     residual = terrain.residual(with_offsets(equalities, offsets))
     if not len(points := on_surface(residual)):
-        raise _nowhere()
+        raise nowhere()
     # Curved equalities may follow from each other only where they hold.
     if not offsets.any() and residual.linear() is None:
         equalities = _independent(equalities, residual, points)
@@ -91,10 +91,12 @@ def _rounding(terrain: Terrain, comparisons: Comparisons) -> Callable[[Array], A
     return terrain.of_points(partial(rounding_of, comparisons, terrain.precision))
 
 
-def _nowhere() -> ValueError:
-    return ImpossibleError(
-        ", or lies beyond what floating point can show: we found no point at which its equalities hold. "
-        "Check its numbers against the variables' supports"
+def nowhere() -> ValueError:
+    """Return the error for equalities that we could not make hold."""
+    return ValueError(
+        "We found no point at which its equalities hold. If its numbers lie outside the variables' supports, "
+        "it is impossible under the prior. If its sides meet only at a corner, as a spread of zero does, "
+        "state that the entries are equal. Otherwise it lies beyond what floating point can show."
     )
 
 
@@ -140,7 +142,7 @@ def _boundary_offsets(terrain: Terrain, equalities: Comparisons, hints: Array) -
     left = np.abs(residual.function(ends))
     met = arrived[:, None] | (left <= _VANISHED * residual.size)
     if not len(ends := ends[(met | residual.is_small(left) & (signs == 0)).all(axis=1)][:_RANK_POINTS]):
-        raise _nowhere()
+        raise nowhere()
     crossed = np.zeros(len(signs), bool)
     for end in ends:
         across = _across(residual, end)

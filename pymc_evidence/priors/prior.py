@@ -61,6 +61,7 @@ class Prior:
         self._cuts: dict[Any, list[Any]] = {}  # log indicators of the part of a variable that is kept
         self._undrawable: set[Any] = set()
         self._scale_terms: dict[Any, Any] = {}
+        self._belied: list[str] = []  # variables whose logp is not the density that we know by their name
         unknown_mass = [v for v in space.variables if v.rv not in self.improper and self._classify(v)]
         self.open = [v for v in unknown_mass if v.name not in normalized]
         undrawable = [v for v in space.variables if v.rv in self._undrawable or v.rv in self.improper]
@@ -133,6 +134,7 @@ class Prior:
         """Record the mass that PyMC leaves out of a variable, and tell whether that is known."""
         rv, named = variable.rv, self.model.basic_RVs
         if (mass := constants.constant_log_mass(rv, variable.shape, named)) is None:
+            self._belied.append(variable.name)
             return False
         if is_a(rv, RV.ICAR):
             if depends_on(term := constants.icar_scale_term(rv, variable.shape[-1]), named):
@@ -179,6 +181,11 @@ class Prior:
             )
         if custom := [rv.name for rv in self.model.observed_RVs if catalogue.has_own_logp(rv)]:
             notes.append(f"The custom likelihood of {custom} is taken as normalised.")
+        if self._belied:
+            notes.append(
+                f"In this release of PyMC the logp of {self._belied} is not the density that its name stands "
+                "for. The result is for the prior that you sampled under. Upgrade PyMC for the one you meant."
+            )
         if self._declared:
             notes.append(f"The prior of {self._declared} is taken as normalised, as you declared.")
         if self.improper:

@@ -48,6 +48,10 @@ def means():
         pm.Deterministic("odds", pt.exp(mu[1]))
         pm.Deterministic("wave", pt.sin(40 * mu[0]))
         pm.Deterministic("part", pt.maximum(mu[0], 0))
+        pm.Deterministic("least", mu[:3].min())
+        pm.Deterministic("gap", pt.maximum(mu[0], mu[1]) - pt.minimum(mu[0], mu[1]))
+        pm.Deterministic("spread", mu.std())
+        pm.Deterministic("total", pt.exp(5 * mu[:2]).sum())
         pm.Normal("y", mu, 0.5, observed=Y)
     return model, {"mu": np.random.default_rng(0).normal(0.8 * Y, 0.2**0.5, (N, 4))}
 
@@ -61,7 +65,27 @@ def two_equal(a, b, *_):
     return log_normal(a.mean(), b.mean(), np.hypot(a.std(), b.std()))
 
 
+def least_at(value, *each):
+    return np.log(sum(one.pdf(value) / one.sf(value) for one in each)) + sum(one.logsf(value) for one in each)
+
+
 CURVED = {
+    "least = 0": lambda a, b, c, _: least_at(0, a, b, c),
+    "least = -1 & mu[3] = 0": lambda a, b, c, d: least_at(-1, a, b, c) + d.logpdf(0),
+    "gap = 1": lambda a, b, *_: np.logaddexp(*log_normal([-1, 1], a.mean() - b.mean(), 2**0.5 * a.std())),
+    # With t for the log ratio of the two terms, the Jacobian is constant.
+    "total = 30": lambda a, b, *_: log_integral(
+        lambda t: a.pdf(np.log(30 * special.expit(t)) / 5) * b.pdf(np.log(30 * special.expit(-t)) / 5),
+        -60,
+        0,
+        60,
+    ),
+    "mu[0] * mu[1] = 0.001": lambda a, b, *_: log_integral(
+        lambda t: sum(a.pdf(s * 0.001 * np.exp(-t)) * b.pdf(s * np.exp(t)) for s in (-1, 1)), -10, -4, 3
+    ),
+    "1 / mu[0] = 2": lambda a, *_: a.logpdf(0.5),
+    "1 / mu[0] > 2": lambda a, *_: np.log(a.cdf(0.5) - a.cdf(0)),
+    "abs(mu[0] - mu[1]) ^ 2 = 0": two_equal,
     "odds = 1": lambda a, b, *_: b.logpdf(0),
     "log(odds) = 0.5 & exp(mu[0]) = 2": lambda a, b, *_: b.logpdf(0.5) + a.logpdf(np.log(2)),
     "mu[0] / mu[1] = 1": lambda a, b, *_: log_integral(lambda t: a.pdf(t) * b.pdf(t) * abs(t), -9, 0, 9),
@@ -78,7 +102,7 @@ CURVED = {
     "mu[0] ^ 2 + mu[1] ^ 2 = 1": lambda a, b, *_: log_integral(
         lambda t: a.pdf(np.cos(t)) * b.pdf(np.sin(t)), 0, 2 * np.pi
     ),
-    "mu[0] ^ 2 = 0": lambda a, *_: a.logpdf(0),
+    "mu[0] * mu[0] = 0": lambda a, *_: a.logpdf(0),
     "log(mu[1]) = -3": lambda a, b, *_: b.logpdf(np.exp(-3)),
     "mu[0] * mu[1] = 0": lambda a, b, *_: a.logpdf(0) + b.logpdf(0),
     "mu[0] = mu[1] & exp(mu[0]) = odds": two_equal,
@@ -103,6 +127,7 @@ def test_smooth_equalities_and_pieces(statement):
         ("mu[0] = mu[1] & mu[0] < mu[1]", "impossible under the prior: the two sides of"),
         ("mu[0] = 0 & odds = 1 & mu[0] + mu[1] = 1", "contradict each other"),
         ("odds = -1", "found no point"),
+        ("spread = 0", "found no point.*state that the entries are equal"),
         ("mu[0] ^ 2 + 1 = 0", "found no point"),
         ("wave = 0.5", "separate solutions|several surfaces"),
         ("abs(mu[0]) = 1 & abs(mu[1]) = 1", "several surfaces"),

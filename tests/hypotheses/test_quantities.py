@@ -28,5 +28,9 @@ def test_reference_level_and_a_term_as_typed():
     assert quantities.statement("I(x**2) = 0").comparisons[0].references[0].name == "I(x ** 2)"
     with pytest.raises(ValueError, match=r"'0\.5' is the reference level"):
         quantities.statement("dose[0.5] = 0")
+    with pytest.raises(ValueError, match="Did you mean 'x:dose'"):
+        quantities.statement("dose:x[1.0] = 0")
+    with pytest.raises(ValueError, match="'p' is the reference level"):
+        Quantities(prepare(*with_prior_draws("categorical"))[0]).statement("dose[p, 1.0] = 0")
     with pytest.raises(ValueError, match="a number is a label and never a position"):
         quantities.statement("dose[0] = 0")

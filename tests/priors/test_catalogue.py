@@ -12,7 +12,7 @@ from scipy import special
 
 from pymc_evidence.priors.prior import Prior
 from pymc_evidence.reading.space import Space
-from tests.helpers import PYMC_6, evidence
+from tests.helpers import LKJ_CORR_IS_LKJ, PYMC_6, evidence
 
 COV = np.array([[1.0, 0.3], [0.3, 0.8]])
 PATH = np.eye(3, k=1) + np.eye(3, k=-1)
@@ -166,6 +166,10 @@ def test_mass_is_one_as_prior_and_as_likelihood(name):
             Prior(space, [], [])
         return
     prior = Prior(space, [], [])
+    if name == "LKJCorr" and not LKJ_CORR_IS_LKJ:
+        assert prior.remainder()[1] == ["x"]
+        assert "not the density that its name stands for" in prior.notes()[0]
+        return
     assert not prior.remainder()[0]
     points, log_weights = grid(space, name)
     if name == "PolyaGamma":  # its series is only meant for moderate values
@@ -213,7 +217,7 @@ def test_improper_distributions_are_refused(name):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_draws_follow_the_logp_or_are_not_used(name):
     space = Space(build(name, EXAMPLES[name]))
-    if name == "ICAR" or (name == "Wishart" and not PYMC_6):
+    if name == "ICAR" or (name == "Wishart" and not PYMC_6) or (name == "LKJCorr" and not LKJ_CORR_IS_LKJ):
         assert name == "Wishart" or Prior(space).undrawable(space.variables)
         return
     with np.errstate(all="ignore"):

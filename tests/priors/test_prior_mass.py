@@ -12,7 +12,7 @@ from pymc.distributions import transforms
 from scipy import integrate, special, stats
 
 import pymc_evidence as pe
-from tests.helpers import PYMC_6, as_fit, assert_right, evidence, fit
+from tests.helpers import LKJ_CORR_IS_LKJ, LKJ_IS_RIGHT, PYMC_6, as_fit, assert_right, evidence, fit
 
 PATH = np.eye(4, k=1) + np.eye(4, k=-1)
 DATUM = stats.norm.logpdf(0.5)
@@ -34,7 +34,7 @@ def cholesky(n, eta, sd_dist=None):
     pm.LKJCholeskyCov("x", n=n, eta=eta, sd_dist=sd_dist, compute_corr=False)
 
 
-# The prior, and the log of what its logp integrates to on PyMC 5 and on PyMC 6.
+# The prior, and the log of what its logp integrates to before PyMC 6.4 and from then on.
 TABLE = {
     "ordered iid": (lambda: pm.Normal("x", shape=3, **ORDERED), -1.79, -1.79),
     "ordered unequal": (lambda: pm.Normal("x", [-1, 0, 1], **ORDERED), -0.62, -0.62),
@@ -45,7 +45,7 @@ TABLE = {
         -0.69,
     ),
     "LKJCorr 2": (lambda: pm.LKJCorr("x", n=2, eta=2), 0.58, 0),
-    "LKJCorr 3": (lambda: pm.LKJCorr("x", n=3, eta=1), 3.19, 0),
+    "LKJCorr 3": (lambda: pm.LKJCorr("x", n=3, eta=1), 3.19 if LKJ_CORR_IS_LKJ else 3.43, 0),
     "LKJCholeskyCov 2": (lambda: cholesky(2, 2), 0.58, 0),
     "LKJCholeskyCov 3": (lambda: cholesky(3, 1), 3.19, 0),
     "negative sd_dist": (lambda: cholesky(3, 2, pm.Normal.dist(1, 0.5)), 1.16, -0.07),
@@ -68,7 +68,7 @@ def test_known_masses_are_corrected(row):
         options = {"step": pm.Slice(), "tune": 200} if row in WALLED else {"target_accept": 0.9}
     result = evidence(model, fit(model, **options))
     assert_right(result, DATUM)
-    assert -sum(result.corrections.values()) == pytest.approx(masses[PYMC_6], abs=0.02)
+    assert -sum(result.corrections.values()) == pytest.approx(masses[LKJ_IS_RIGHT], abs=0.02)
     assert all(name in " ".join(str(result).split()) for name in result.corrections)
 
 
@@ -83,7 +83,7 @@ def test_sd_dist_that_is_half_negative():
     result = evidence(model, as_fit(x=roots[:, *np.tril_indices(3)]))
     assert_right(result, DATUM)
     assert -sum(result.corrections.values()) == pytest.approx(
-        -3 * np.log(2) + (0 if PYMC_6 else 1.23), abs=0.02
+        -3 * np.log(2) + (0 if LKJ_IS_RIGHT else 1.23), abs=0.02
     )
 
 

@@ -209,7 +209,7 @@ def test_frozen_model():
 
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu"), 1, observed=pm.Data("seen", Y))
-    frozen = (optimization.freeze_model if PYMC_6 else optimization.freeze_dims_and_data)(model)
+    frozen = getattr(optimization, "freeze_model", optimization.freeze_dims_and_data)(model)
     assert_right(evidence(frozen, normal_mean_draws()), normal_marginal(Y, np.eye(5) + 1))
 
 

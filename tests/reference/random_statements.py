@@ -281,6 +281,7 @@ def positive_case(rng, with_data):
             counts[1] += 1
             pm.Poisson("y", counts[1] * p, observed=counts[0])
         pm.Deterministic("ratio", p[0] / p[1])
+        pm.Deterministic("larger", p.max())
 
     def marginals(shapes):
         return [stats.beta(a, b) if share else stats.gamma(a, scale=1 / b) for a, b in shapes.T]
@@ -300,7 +301,7 @@ def random_comparison(rng, share):
     def partner(x):
         return backward(forward(x) + gap)
 
-    def on_curve(a, x):
+    def on_curve(a, b, x):
         return a.pdf(partner(x)) / slope(partner(x)) if a.pdf(partner(x)) > 0 else 0.0
 
     kinds = [
@@ -308,17 +309,27 @@ def random_comparison(rng, share):
         (
             f"{first} - {second} > {gap}",
             f"exp({first}) > exp({second} + ({gap}))",
-            lambda a, x: a.sf(partner(x)),
+            lambda a, b, x: a.sf(partner(x)),
         ),
-        (f"ratio = {ratio}", f"p[0] / p[1] = {ratio} & ratio = {ratio}", lambda a, x: a.pdf(ratio * x) * x),
-        (f"ratio < {ratio}", f"{ratio} * p[1] > p[0]", lambda a, x: a.cdf(ratio * x)),
-        (f"p[0] = {point}", f"log(p[0]) = log({point})", lambda a, x: a.pdf(point)),
+        (
+            f"ratio = {ratio}",
+            f"p[0] / p[1] = {ratio} & ratio = {ratio}",
+            lambda a, b, x: a.pdf(ratio * x) * x,
+        ),
+        (f"ratio < {ratio}", f"{ratio} * p[1] > p[0]", lambda a, b, x: a.cdf(ratio * x)),
+        (f"p[0] = {point}", f"log(p[0]) = log({point})", lambda a, b, x: a.pdf(point)),
         (
             f"p[0] = p[1] < {point}",
             f"p[1] = p[0] & p[0] <= {point} & p[0] >= p[1]",
-            lambda a, x: a.pdf(x) * (x < point),
+            lambda a, b, x: a.pdf(x) * (x < point),
         ),
-        ("p[0] * p[1] = 0.2", "0.4 = p[1] * (2 * p[0])", lambda a, x: a.pdf(0.2 / x) / x),
+        (f"p[0] + p[1] = {point}", f"1 / (p[0] + p[1]) = 1 / {point}", lambda a, b, x: a.pdf(point - x)),
+        (
+            f"larger = {point}",
+            f"sqrt(larger) = sqrt({point})",
+            lambda a, b, x: a.pdf(point) * (x < point) + b.pdf(point) * a.cdf(point),
+        ),
+        ("p[0] * p[1] = 0.2", "0.4 = p[1] * (2 * p[0])", lambda a, b, x: a.pdf(0.2 / x) / x),
     ]
     *wordings, given_second = pick(rng, kinds)
 
@@ -329,7 +340,7 @@ def random_comparison(rng, share):
         pieces = pairwise(ends)
         return np.log(
             sum(
-                integrate.quad(lambda x: b.pdf(x) * given_second(a, x), *e, epsabs=0, epsrel=1e-6)[0]
+                integrate.quad(lambda x: b.pdf(x) * given_second(a, b, x), *e, epsabs=0, epsrel=1e-6)[0]
                 for e in pieces
             )
         )
