@@ -5,6 +5,8 @@ layer of the other coordinates, which no sampler finds, or into none at all, as 
 of pivots may share a surface, each where it crosses that steeply.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -16,9 +18,20 @@ MAX_SHARING = 8  # sets of pivots, each of which costs an integral or more
 # The preference for a pivot along which the gaps are linear, only monotone, or turn back.
 LINEAR, _MONOTONE, _TURNING = 1.0, 0.1, 0.001
 _SHORT_LINE = np.sinh(np.linspace(-4, 4, 17))  # in scales
-# How thin a layer may be, and the share of points that may lie in a thinner one. A sampler finds the first
-# with ease. The second is accepted only if the first needs too many pivots.
-_LAYERS = (1 / 30, 0.0), (1 / 300, 0.01)
+
+
+class _Layer(NamedTuple):
+    """How thin a layer may be, the share of points that may lie in a thinner one, and the most pivots."""
+
+    thinnest: float
+    allowed: float = 0.0
+    most: int = MAX_SHARING
+
+
+# A sampler finds the first with ease. The second is accepted only if the first needs too many pivots.
+_LAYERS = _Layer(1 / 30), _Layer(1 / 300, allowed=0.01)
+# Where the gaps turn back, as at the side of a circle, the weight is infinite. We keep far from that.
+_BESIDE_A_TURN = _Layer(1 / 3, most=3)
 
 
 def leading(rows: Array, preference: Array | float = 1.0) -> Array:
@@ -60,16 +73,17 @@ class Normals:
         """Return sets of pivots that leave no point in a thin layer; None if that takes too many."""
         if self._rows.shape[1] == len(self._columns):
             return [self.first()]
-        return next(filter(None, (self._cover(*layer) for layer in _LAYERS)), None)
+        layers = (_BESIDE_A_TURN, *_LAYERS) if self.shape(self.first()) == _TURNING else _LAYERS
+        return next(filter(None, (self._cover(*layer) for layer in layers)), None)
 
-    def _cover(self, thinnest: float, allowed: float) -> list[Array] | None:
+    def _cover(self, thinnest: float, allowed: float, most: int) -> list[Array] | None:
         def squeezed(sets: list[Array]) -> Array:
             steepness = np.max([self._steepness(pivots) for pivots in sets], axis=0)
             return steepness < thinnest * steepness.max()
 
         chosen = [self.first()]
         while (left := squeezed(chosen)).mean() > allowed:
-            if len(chosen) == MAX_SHARING:
+            if len(chosen) == most:
                 return None
             chosen.append(self._columns[leading(self._rows[left.argmax()])])
             if squeezed(chosen[-1:]).mean() <= allowed:
