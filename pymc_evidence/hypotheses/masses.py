@@ -20,6 +20,7 @@ from pymc_evidence.hypotheses.terrain import thinned
 from pymc_evidence.pipeline.integral import sample_and_bridge
 
 _KEPT = 1000  # points of each part
+_LEAST_COMPUTED = 1e-3  # the share that may hide behind none at all, among the points that are checked
 _EVEN = 0.1  # the spread of log weights, up to which those points serve a density nearby
 
 
@@ -33,6 +34,7 @@ class PartMass:
     findings: Findings
     x: Array
     logp: Array
+    uncomputed: tuple[float, float] = (0.0, 0.0)  # its shares that are undecided, and beyond floating point
 
     @property
     def model_points(self) -> Array:
@@ -63,7 +65,11 @@ def integrate(parts: Sequence[Part], seeds: Sequence[Array], rng: np.random.Gene
     if not found:
         return None
     values = np.array([one.estimate.value for one in found])
-    shares, largest, findings = special.softmax(values), found[int(values.argmax())], Findings()
+    shares, largest = special.softmax(values), found[int(values.argmax())]
+    # A part that could mostly not be computed may be far larger than it seems.
+    uncomputed = np.array([one.uncomputed for one in found])
+    sizes = shares / np.maximum(1 - uncomputed.sum(axis=1), _LEAST_COMPUTED)
+    findings = check_uncomputed(*np.average(uncomputed, axis=0, weights=sizes).tolist())
     for one, share in zip(found, shares, strict=True):
         # A weight that failed its checks is still good enough to show that a part is nothing.
         if share > np.exp(-2 * limits.NEGLIGIBLE):
@@ -97,9 +103,14 @@ def _integrate(place: int, part: Part, x: Array, rng: np.random.Generator) -> Pa
     rough, work = Sample.evaluate(density, x, 1), Work.HYPOTHESIS * side.work
     found = sample_and_bridge(density, rough, starts, work, rng, brief=True)
     x = thinned(found.points, _KEPT)
-    findings = found.findings + check_uncomputed(part.unknown_share(x, rng), beyond)
     return PartMass(
-        place=place, part=part, estimate=found.estimate, findings=findings, x=x, logp=density.logp(x)
+        place=place,
+        part=part,
+        estimate=found.estimate,
+        findings=found.findings,
+        x=x,
+        logp=density.logp(x),
+        uncomputed=(part.unknown_share(x, rng), beyond),
     )
 
 
