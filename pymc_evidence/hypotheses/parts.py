@@ -1,6 +1,5 @@
 """Cut the place where a statement holds into parts that can each be integrated, and find points in them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,8 +27,9 @@ class Part:
 
     terrain: Terrain
     piece: Statement
-    solver: Solver | None
-    incomplete: bool  # whether the sheets together are known to leave some of the surface out
+    solver: Solver | None = None
+    incomplete: bool = False  # whether the sheets together are known to leave some of the surface out
+    known: Array | None = None  # points of the terrain at which the equalities hold
 
     @cached_property
     def surface(self) -> Restriction:
@@ -52,7 +52,7 @@ class Part:
         """
         terrain, (restriction, tested) = self.terrain, self._confined
         density, found = restriction.density, np.empty((0, restriction.density.dim))
-        usual = thinned(terrain.points, _CANDIDATES), terrain.starts
+        usual = thinned(terrain.points, _CANDIDATES), terrain.starts, self.known
         for y in (further, *usual) if first else (*usual, further):
             if y is not None and len(y) and len(found) < _SEEDS[0]:
                 x = restriction.project(y)
@@ -91,13 +91,11 @@ class Part:
 
 def parts_of(terrain: Terrain, statement: Statement, shared: bool = True) -> list[Part]:
     """Return the parts of the terrain's statement, or of one that differs from it only in its offsets."""
-    solvers: Sequence[Solver | None] = [None]
-    incomplete = False
-    if statement.equalities:
-        sheets = find_sheets(terrain.residual(statement.equalities), terrain.density.logp, shared)
-        solvers, incomplete = sheets.solvers, sheets.incomplete
+    if not statement.equalities:
+        return [Part(terrain=terrain, piece=piece) for piece in statement.pieces()]
+    sheets = find_sheets(terrain.residual(statement.equalities), terrain.density.logp, shared)
     return [
-        Part(terrain=terrain, piece=piece, solver=solver, incomplete=incomplete)
-        for solver in solvers
+        Part(terrain=terrain, piece=piece, solver=solver, incomplete=sheets.incomplete, known=sheets.points)
+        for solver in sheets.solvers
         for piece in statement.pieces()
     ]

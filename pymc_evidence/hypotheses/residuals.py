@@ -1,6 +1,7 @@
 """The gaps of some comparisons as a function of the point: what they involve, their slopes, their zeros."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from math import isqrt
 
@@ -13,6 +14,7 @@ from pymc_evidence._statistics import centre_and_scale
 Function = Callable[[Array], Array]
 _PAIRS = 6  # of points, between which coordinates are swapped to see which ones matter
 _WIDER = 10.0  # probes this much further out show a bend, such as that of an abs, that the others miss
+_SCOUTING = 0.5, 1.5, 4.0  # in scales: the steps from a surface that may lead to its other faces
 _RANK = 1e-6  # of unit rows, well above the error of their differences
 _GOOD_ENOUGH = 0.1  # of the most independent row, at which an earlier one is preferred
 _ITERATIONS = 100  # on a log scale each gains a factor of e at least
@@ -66,24 +68,39 @@ class Residual:
         middle = sizes[np.isfinite(values).sum(axis=0) // 2, np.arange(values.shape[1])]
         self.size = np.where(np.isfinite(middle) & (middle > 0), middle, 1.0)
         self._anchors = probes[np.argsort(~np.isfinite(values).all(axis=1), kind="stable")[: 2 * _PAIRS]]
-        self.involved = self._find_involved()
-        self.columns = np.intersect1d(self.involved, continuous)
+        self.involved = self._find_involved(self._anchors, probes)
+        self._continuous, self.columns = continuous, np.intersect1d(self.involved, continuous)
+        self.scouts = probes[:0]  # further points, which `scouted` adds
 
-    def _find_involved(self) -> Array:
+    def scouted(self, surface: Array) -> "Residual":
+        """Return it with scouts, around some points of its `surface` and far out, and with what they show.
+
+        At the probes it may be simpler than it is there, as a maximum is if one entry always leads.
+        """
+        rng, free, half = np.random.default_rng(0), self._continuous, len(self.probes) // 2
+        around, wide = rng.choice(surface, half), rng.choice(self.probes, half)
+        moved = np.r_[around, wide]
+        steps = rng.choice(_SCOUTING, (half, 1)) * self.scale * rng.normal(size=around.shape)
+        moved[:, free] += np.r_[steps, rng.choice(_SCOUTING, (half, 1)) * 2 * (wide - self.centre)][:, free]
+        found = copy(self)
+        found.involved = np.union1d(self.involved, self._find_involved(surface[: 2 * _PAIRS], moved))
+        found.columns, found.scouts = np.intersect1d(found.involved, free), np.r_[around, wide]
+        found.scouts[:, found.columns] = moved[:, found.columns]
+        return found
+
+    def _find_involved(self, anchors: Array, spread: Array) -> Array:
         """Swap whole blocks of coordinates between points, and then single ones in the blocks that matter."""
-        first = self._anchors[:_PAIRS]
+        first = np.resize(anchors, (_PAIRS, anchors.shape[1]))
         dim, before = first.shape[1], self.function(first)
         # A discrete coordinate may have one value at most of the probes.
-        second = np.r_[
-            self._anchors[::-1][: len(first) - 2], [self.probes.min(axis=0), self.probes.max(axis=0)]
-        ]
+        second = np.r_[np.resize(anchors[::-1], (_PAIRS - 2, dim)), [spread.min(axis=0), spread.max(axis=0)]]
 
         def matters(groups: list[Array]) -> list[Array]:
             found = []
             for part in chunks(len(groups), BLOCK // (first.size + before.size)):
                 y = np.tile(first, (len(groups[part]), 1, 1))
                 for own, group in zip(y, groups[part], strict=True):
-                    own[:, group] = second[-len(first) :, group]
+                    own[:, group] = second[:, group]
                 after = self.function(y.reshape(-1, dim)).reshape(len(y), *before.shape)
                 changed = ((after != before) & ~np.isnan(before)).any(axis=(1, 2))
                 found += [group for group, does in zip(groups[part], changed, strict=True) if does]
@@ -134,7 +151,7 @@ class Residual:
         matrix = np.zeros((len(self.size), anchor.shape[1]))
         matrix[:, columns] = self.slopes(anchor, columns, steps[None])[0]
         plane = Plane(matrix, self.function(anchor)[0] - matrix @ anchor[0])
-        y = np.r_[self.probes, self.widened()] if at_origin else self.probes
+        y = np.r_[self.probes, self.widened(), self.scouts] if at_origin else self.probes
         terms = np.abs(y) @ np.abs(matrix).T + np.abs(plane.constants)
         slack = np.sqrt(self.precision) * self.size + self.precision**0.75 * terms
         return plane, np.mean((np.abs(self.function(y) - plane(y)) <= slack) & np.isfinite(slack), axis=0)

@@ -36,6 +36,7 @@ class Sheets:
 
     solvers: list[Solver]
     incomplete: bool = False
+    points: Array | None = None  # some on a curved surface, where no other may lead to a sheet
 
 
 def on_surface(residual: Residual, most: int = _FEW_STARTS) -> Array:
@@ -46,7 +47,8 @@ def on_surface(residual: Residual, most: int = _FEW_STARTS) -> Array:
 
 def projection_starts(residual: Residual, most: int = _FEW_STARTS) -> Array:
     """Return as many of the probes as can be projected quickly."""
-    usable = residual.probes[np.isfinite(residual.function(residual.probes)).all(axis=1)]
+    every = np.r_[residual.probes, residual.scouts]
+    usable = every[np.isfinite(residual.function(every)).all(axis=1)]
     usable = usable if len(usable) else residual.probes
     numbers = len(residual.size) * len(residual.columns) + len(residual.scale)
     count = int(np.clip(BLOCK / 10 / numbers, _LEAST_STARTS, most))
@@ -58,6 +60,7 @@ def find_sheets(residual: Residual, logp: Function, shared: bool = True) -> Shee
 
     Unless the surface may be `shared`, they all have the same pivots.
     """
+    residual = _scouted(residual)
     if (plane := residual.linear()) is not None:
         return Sheets([_linear_solver(plane, residual.scale)])
     if not len(points := on_surface(residual, _MANY_STARTS)):
@@ -76,7 +79,16 @@ def find_sheets(residual: Residual, logp: Function, shared: bool = True) -> Shee
         )
     solvers = [solver for pivots in sets for solver in _solvers(residual, normals, points, pivots, sets)]
     incomplete = not solvers or _leave_out(solvers, points if fixed else normals.points)
-    return Sheets([_as_point(solver) if fixed else solver for solver in solvers], incomplete)
+    return Sheets([_as_point(solver) if fixed else solver for solver in solvers], incomplete, normals.points)
+
+
+def _scouted(residual: Residual) -> Residual:
+    """Look around where the equalities hold, or come nearest to that."""
+    starts = projection_starts(residual)
+    if (plane := residual.linear()) is None:
+        return residual.scouted(project(residual, starts)[0])
+    solver = _linear_solver(plane, residual.scale)
+    return residual.scouted(solver.solve(starts[:, solver.kept])[0])
 
 
 def _near_the_mass(points: Array, logp: Array) -> Array:

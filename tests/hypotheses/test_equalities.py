@@ -384,3 +384,15 @@ def test_spike_has_a_probability():
     k = (rng.random(N) < special.expit(on - off)).astype(int)
     draws = {"k": k, "z": np.where(k, rng.normal(0.8, 0.2**0.5, N), rng.normal(size=N))}
     check((model, draws), "b = 0", np.log(2 * special.expit(off - on)))
+
+
+@pytest.mark.parametrize("value", [-2.0, 3.5])
+def test_maximum_of_which_one_entry_leads_in_every_draw(value):
+    means, deviations = np.array([2.0, -1.0]), np.array([0.3, 0.5 if value < 0 else 0.85])
+    with pm.Model() as model:
+        pm.Deterministic("most", pm.Normal("mu", means, deviations).max())
+    draws = {"mu": np.random.default_rng(0).normal(means, deviations, (N, 2))}
+    found = check((model, draws), f"most = {value}", 0.0)
+    both = stats.norm(means, deviations)
+    exact = special.logsumexp(both.logpdf(value) + both.logcdf(value)[::-1])
+    assert found.diagnostics["log_prior_mass"][0] == pytest.approx(exact, abs=4 * found.mcse)
