@@ -64,6 +64,11 @@ class Atlas:
         """The mixture, or its only component."""
         return self.mixture.components[0] if len(self.regions) == 1 else self.mixture
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether no region has had the families of proposals tried on it."""
+        return all(fit.name == PLAIN for fit in self.fits)
+
     def candidate(self, density: Density) -> Candidate:
         """Return the way to fit a proposal like this one to other draws."""
         if len(self.regions) == 1:

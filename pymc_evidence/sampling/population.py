@@ -89,7 +89,10 @@ def populate(
         trusted = rounds <= effort.schedule.trusted
         # Halves that are still drawing together are worth the rest of the schedule.
         closing, apart = limits.MAX_PLACE_GAP < progress.halves.place < apart, progress.halves.place
-        if calm >= _calm_needed(atlas, trusted) or effort.is_spent(spent, rounds, closing and not trusted):
+        # Under a poor proposal nothing seems to change, since nothing can be measured.
+        hasty = atlas.is_plain and np.var(bridges[-1].at_draws) > limits.POOR_PROPOSAL
+        done = calm >= _calm_needed(atlas, trusted) and not (hasty and rounds <= effort.schedule.rechoose[0])
+        if done or effort.is_spent(spent, rounds, closing and not trusted):
             break
 
         imprecise = bridges[-1].mcse > max(effort.enough, np.sqrt(_CLOSE / len(history.x)))
