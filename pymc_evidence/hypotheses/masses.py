@@ -16,9 +16,14 @@ from pymc_evidence.checks.missed import BEYOND_FLOATS, check_uncomputed
 from pymc_evidence.hypotheses.escapes import Lines
 from pymc_evidence.hypotheses.parts import Part
 from pymc_evidence.hypotheses.sheets import unsolvable
+from pymc_evidence.hypotheses.solvers import Curved
 from pymc_evidence.hypotheses.terrain import thinned
 from pymc_evidence.pipeline.integral import sample_and_bridge
 
+_CORNER = (
+    "Its sides meet only at a corner, as a spread of zero does, and we cannot solve it so near to one. "
+    "Instead, state that the entries are equal."
+)
 _KEPT = 1000  # points of each part
 _LEAST_COMPUTED = 1e-3  # the share that may hide behind none at all, among the points that are checked
 _EVEN = 0.1  # the spread of log weights, up to which those points serve a density nearby
@@ -98,6 +103,9 @@ def _integrate(place: int, part: Part, x: Array, rng: np.random.Generator) -> Pa
     beyond = Lines(part, x).share_beyond() if side.is_prior or side.is_rounded else 0.0
     if beyond > limits.MAX_LOST_SHARE:
         raise ValueError(BEYOND_FLOATS)
+    near_a_limit = part.piece.approached and isinstance(part.solver, Curved)
+    if near_a_limit and part.unknown_share(x, rng) > limits.MAX_LOST_SHARE:
+        raise ValueError(_CORNER)
     starts = restriction.project(terrain.starts)
     starts = np.where(np.abs(starts) < 1e100, starts, np.resize(x, starts.shape))
     rough, work = Sample.evaluate(density, x, 1), Work.HYPOTHESIS * side.work

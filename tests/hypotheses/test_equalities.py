@@ -127,7 +127,7 @@ def test_smooth_equalities_and_pieces(statement):
         ("mu[0] = mu[1] & mu[0] < mu[1]", "impossible under the prior: the two sides of"),
         ("mu[0] = 0 & odds = 1 & mu[0] + mu[1] = 1", "contradict each other"),
         ("odds = -1", "found no point"),
-        ("spread = 0", "found no point.*state that the entries are equal"),
+        ("spread = 0", "only at a corner.*state that the entries are equal"),
         ("mu[0] ^ 2 + 1 = 0", "found no point"),
         ("wave = 0.5", "separate solutions|several surfaces"),
         ("abs(mu[0]) = 1 & abs(mu[1]) = 1", "several surfaces"),
