@@ -50,7 +50,7 @@ def eliminate(density: Density, solver: Solver | None) -> Restriction:
 
     def solved(w: Array) -> tuple[Array, Array]:
         y, log_weight = solver.solve(w)
-        return np.nan_to_num(y), log_weight
+        return np.where(np.isnan(y), 0.0, y), log_weight
 
     def value_fn(w: Array) -> Array:
         y, log_weight = solved(w)
