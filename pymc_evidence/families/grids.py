@@ -8,11 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_evidence._compat import is_bambi
 from pymc_evidence._parallel import chunks
-from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
 from pymc_evidence.families.carrying import Neighbour, carry, neighbour_of
-from pymc_evidence.families.jobs import Sampler, Scored, build_models, failed, fit_and_score, record
+from pymc_evidence.families.jobs import (
+    Sampler,
+    Scored,
+    build_models,
+    ensure_built,
+    failed,
+    fit_and_score,
+    record,
+)
 from pymc_evidence.pipeline.evidence import Outcome
 from pymc_evidence.pipeline.options import prepare
 
@@ -75,9 +81,7 @@ def _carry(
     model: Any, neighbour: Neighbour, options: dict[str, Any], rng: np.random.Generator
 ) -> tuple[Outcome, Neighbour] | None:
     try:
-        if is_bambi(model) and not model.built:
-            with GRAPH_LOCK:
-                model.build()
+        ensure_built(model)
         return carry(prepare(model, None, random_seed=rng, **options)[0], neighbour)
     except Exception:  # if the model is at fault, its own fit will say so
         return None

@@ -71,14 +71,19 @@ def build_models(build: Any) -> list[Any]:
     return models
 
 
+def ensure_built(model: Any) -> None:
+    """Build a Bambi model that has not been built."""
+    if is_bambi(model) and not model.built:
+        with GRAPH_LOCK:
+            model.build()
+
+
 def fit_and_score(
     model: Any, sample: Sampler, options: dict[str, Any], rng: np.random.Generator
 ) -> tuple[Outcome, Any]:
     """Return a model's outcome, and its posterior draws if it has any."""
     seed = int(rng.integers(2**30))
-    if is_bambi(model) and not model.built:
-        with GRAPH_LOCK:
-            model.build()
+    ensure_built(model)
     with passing_on_interrupts():
         idata = sample(model, seed) if unwrap(model).free_RVs else None
     outcome = find_evidence(*prepare(model, idata, random_seed=rng, **options))
