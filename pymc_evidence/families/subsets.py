@@ -5,12 +5,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from pymc_evidence._arguments import names, one_of, positive_number
 from pymc_evidence._arrays import Array
 from pymc_evidence._compat import bambi_recoded, bambi_terms, bambi_without
-from pymc_evidence._terms import factors
+from pymc_evidence._terms import factors, submodel_name
 
 Inclusion = float | str | tuple[float, float]
 
@@ -25,7 +25,7 @@ def require_one_coding(model: Any, subsets: list[tuple[str, ...]]) -> None:
     for subset in subsets:
         if recoded := bambi_recoded(model, subset):
             raise ValueError(
-                f"In the submodel {' + '.join(subset)!r}, {recoded[0]!r} would lack its first level, for "
+                f"In the submodel {submodel_name(subset)!r}, {recoded[0]!r} would lack its first level, for "
                 "which a term that is left out stands in. Name that term in `keep`, or give the model an "
                 "intercept and the lower terms of its interactions."
             )
@@ -57,9 +57,21 @@ def inclusion_shapes(inclusion: Inclusion) -> float | tuple[float, float]:
     return float(inclusion)
 
 
+def log_prior_by_size(terms: int, inclusion: Inclusion, counts: Array | None) -> Array:
+    """Return, but for a constant, the log prior of a submodel with each number of the free `terms`.
+
+    `counts` has the number of submodels of each size, or is None if every subset is one.
+    """
+    sizes, chance = np.arange(terms + 1), inclusion_shapes(inclusion)
+    if not isinstance(chance, tuple):
+        return sizes * special.logit(chance)
+    each = special.betaln(sizes + chance[0], terms - sizes + chance[1])
+    # A size keeps its beta-binomial share, however few submodels have it.
+    log_subsets = -special.betaln(sizes + 1, terms - sizes + 1)
+    return each if counts is None else each + log_subsets - np.log(counts)
+
+
 def prior_by_size(sizes: list[int], inclusion: Inclusion) -> Array:
-    """Return the prior weights of submodels with these numbers of terms."""
-    free, chance = np.array(sizes) - min(sizes), inclusion_shapes(inclusion)
-    if isinstance(chance, tuple):
-        return stats.betabinom.pmf(free, free.max(), *chance) / np.bincount(free)[free]
-    return chance**free * (1 - chance) ** (free.max() - free)
+    """Return the prior probabilities of submodels with these numbers of terms."""
+    free = np.array(sizes) - min(sizes)
+    return special.softmax(log_prior_by_size(free.max(), inclusion, np.bincount(free))[free])

@@ -12,6 +12,7 @@ from pymc_evidence._arguments import RandomSeed, generator, whole_number
 from pymc_evidence._arrays import Array
 from pymc_evidence._compat import make_inferencedata
 from pymc_evidence._statistics import resample
+from pymc_evidence._terms import submodel_name
 from pymc_evidence.report.family import ModelFamily
 
 
@@ -55,7 +56,7 @@ class SelectedFamily(ModelFamily):
             order[resample(np.log(pool.weights[order]), whole_number("draws", draws, 1), rng)]
         )
         coords = {"chain": [0], "draw": np.arange(len(rows))}
-        names = np.array([[" + ".join(compress(terms, mask)) or "(none)" for mask in pool.masks[rows]]])
+        names = np.array([[submodel_name(compress(terms, mask)) for mask in pool.masks[rows]]])
         posterior = pool.posterior.isel(draw=rows).assign_coords(coords)
         stats = xr.Dataset({"model": (("chain", "draw"), names)}, coords)
         return make_inferencedata({"posterior": posterior, "sample_stats": stats})

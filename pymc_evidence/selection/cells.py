@@ -15,8 +15,8 @@ from pymc_evidence._statistics import log_mean_exp, resample, weight_size
 from pymc_evidence.checks import limits
 from pymc_evidence.selection.chances import Chances
 from pymc_evidence.selection.guides import Guide, NoData
-from pymc_evidence.selection.models import Models, Side, distinct, keys_of
-from pymc_evidence.selection.totals import Totals, membership, sides_of
+from pymc_evidence.selection.models import Models, Side, distinct, keys_of, membership
+from pymc_evidence.selection.totals import Totals, sides_of
 from pymc_evidence.selection.wandering import tempering_power, wander
 
 GuideAt = Callable[[Array, Side], Guide | NoData]

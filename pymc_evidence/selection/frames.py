@@ -77,28 +77,29 @@ class Frame:
     def batch(self, masks: Array) -> Batch:
         """Return the densities of some submodels."""
         active, states = self.slices.active(masks), self.slices.states(masks)
-        log_jacobians, blocks = active @ np.log(self._scale), self._blocks
+        log_jacobians = active @ np.log(self._scale)
 
         def evaluate(points: Array, members: Array, slopes: bool) -> tuple[Array, Array | None]:
             self.slices.charge(len(points), slopes)
             value, gradient = self.slices.evaluate(
                 self.in_chart(points), active[members], states[members], slopes
             )
-            return value + log_jacobians[members], None if gradient is None else (gradient * self._scale)[
-                :, self._order
-            ]
+            own_slopes = None if gradient is None else (gradient * self._scale)[:, self._order]
+            return value + log_jacobians[members], own_slopes
 
-        nest = Nest(
-            used=active[:, blocks] & (blocks >= 0),
-            guess=self._guess.reshape(len(self._guess), *blocks.shape),
-            scale=self._spread.reshape(blocks.shape),
-        )
         return Batch(
             evaluate=evaluate,
             members=np.arange(len(masks)),
             used=active[:, self.columns],
             rest=self.adopt(self.slices.rest[None])[0],
-            nest=nest if blocks.size else None,
+            nest=self._nest(active) if self._blocks.size else None,
+        )
+
+    def _nest(self, active: Array) -> Nest:
+        return Nest(
+            used=active[:, self._blocks] & (self._blocks >= 0),
+            guess=self._guess.reshape(len(self._guess), *self._blocks.shape),
+            scale=self._spread.reshape(self._blocks.shape),
         )
 
     def sizes(self, masks: Array) -> Array:

@@ -12,9 +12,9 @@ from pymc_evidence.batches.weighing import Sums, weigh
 from pymc_evidence.checks import limits
 from pymc_evidence.selection.frames import Fitted
 from pymc_evidence.selection.handover import Handed
-from pymc_evidence.selection.models import Models
+from pymc_evidence.selection.models import Models, membership
 from pymc_evidence.selection.submodels import Submodels
-from pymc_evidence.selection.totals import Totals, membership, sides_of
+from pymc_evidence.selection.totals import Totals, sides_of
 
 PILOT, _SECOND_HELPING = 64, 512  # pairs of draws: for every submodel; if they are few, or its weights uneven
 _FOR_THE_BEST = 8192  # pairs, shared out by probability, so that the first rows are precise

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from pymc_evidence._arrays import Array
-from pymc_evidence._terms import factors
-from pymc_evidence.families.subsets import Inclusion, inclusion_shapes
+from pymc_evidence._terms import closed_masks, lower_terms, submodel_name
+from pymc_evidence.families.subsets import Inclusion, inclusion_shapes, log_prior_by_size
 
 _MAX_COUNTED = 2**18  # submodels, up to which their prior is summed exactly
 
@@ -24,22 +23,24 @@ class Side:
     required: Array
     forbidden: Array
 
-    def holds(self, masks: Array) -> Array:
-        """Tell which submodels belong."""
-        return masks[:, self.required].all(axis=1) & ~masks[:, self.forbidden].any(axis=1)
-
     def nearest(self, masks: Array) -> Array:
         """Change the submodels as little as makes them belong."""
         return (masks | self.required) & ~self.forbidden
+
+
+def membership(sides: Sequence[Side], masks: Array) -> Array:
+    """Mark, by (submodel, side), which belongs to which."""
+    required = np.array([side.required for side in sides], np.float32)
+    forbidden = np.array([side.forbidden for side in sides], np.float32)
+    return masks.astype(np.float32) @ (required - forbidden).T == required.sum(axis=1)
 
 
 class Models:
     """The submodels that have each interaction's lower terms with it, and all the `kept` terms."""
 
     def __init__(self, names: Sequence[str], kept: Array, inclusion: Inclusion) -> None:
-        parts = [factors(name) for name in names]
         self.names, self._inclusion = list(names), inclusion_shapes(inclusion)
-        self.lower = np.array([[other < own for other in parts] for own in parts])
+        self.lower = lower_terms(names)
         self.kept = kept | self.lower[kept].any(axis=0)
         self.free = np.flatnonzero(~self.kept)
         self.order = self.free[np.argsort(self.lower.sum(axis=1)[self.free], kind="stable")]
@@ -55,13 +56,7 @@ class Models:
     @cached_property
     def all(self) -> Array | None:
         """All the submodels; None if they are too many."""
-        masks = self.kept[None]
-        for term in self.order:
-            grown = masks[masks[:, self.lower[term]].all(axis=1)]
-            grown[:, term] = True
-            if len(masks := np.r_[masks, grown]) > _MAX_COUNTED:
-                return None
-        return masks
+        return closed_masks(self.lower, self.kept, _MAX_COUNTED)
 
     def allows(self, masks: Array) -> Array:
         """Tell which masks are submodels."""
@@ -74,15 +69,9 @@ class Models:
 
     @cached_property
     def _by_size(self) -> Array:
-        count = len(self.free)
-        sizes = np.arange(count + 1)
-        if not isinstance(self._inclusion, tuple):
-            return sizes * special.logit(self._inclusion)
-        each = special.betaln(sizes + self._inclusion[0], count - sizes + self._inclusion[1])
-        if not self.is_nested or self.all is None:
-            return each
-        ways = -special.betaln(sizes + 1, count - sizes + 1)
-        return each + ways - np.log(np.bincount(self.all[:, self.free].sum(axis=1)))
+        listed = self.all if self.is_nested else None
+        counts = None if listed is None else np.bincount(listed[:, self.free].sum(axis=1))
+        return log_prior_by_size(len(self.free), self._inclusion, counts)
 
     @property
     def chance(self) -> float:
@@ -111,7 +100,7 @@ class Models:
 
     def label(self, mask: Array) -> str:
         """Name a submodel."""
-        return " + ".join(self.terms(mask)) or "(none)"
+        return submodel_name(self.terms(mask))
 
     def terms(self, mask: Array) -> tuple[str, ...]:
         """Name a submodel's terms."""

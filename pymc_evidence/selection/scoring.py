@@ -14,9 +14,9 @@ from pymc_evidence.selection.cells import Cell
 from pymc_evidence.selection.frames import Frame
 from pymc_evidence.selection.guides import PAIRS, Guide, NoData
 from pymc_evidence.selection.listing import MAX_HANDED, PILOT, Listing
-from pymc_evidence.selection.models import Models, distinct
+from pymc_evidence.selection.models import Models, distinct, membership
 from pymc_evidence.selection.submodels import Submodels
-from pymc_evidence.selection.totals import Totals, membership, sides_of
+from pymc_evidence.selection.totals import Totals, sides_of
 
 DEFAULT_TARGET = 0.004  # so that none of a hundred probabilities is likely to be off by 0.02
 _LISTED = 1024, 10_000  # submodels that are always listed, and that are if the work allows
@@ -82,7 +82,7 @@ def _sample(
     listing.refine(sum((cell.totals(sides) for cell in cells), Totals.nothing(len(sides))), target, work / 4)
     for cell in cells:
         # Where proposals that were fitted to each submodel fail, a guide's cannot be trusted either.
-        failing = listing.is_sound[cell.chances.side.holds(masks)].mean() < 0.5
+        failing = listing.is_sound[membership([cell.chances.side], masks)[:, 0]].mean() < 0.5
         cell.doubt = limits.NEGLIGIBLE if listing.misled else 0.0 if failing else -np.inf
     each = (2 * PAIRS + GRADIENT) * frame.cost + Price.SMALL_MATRIX * frame.sizes(main.walkers).mean()
     return Scores(

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_evidence._arguments import names
 from pymc_evidence._arrays import Array
 from pymc_evidence._compat import bambi_terms, bambi_variables, is_bambi
+from pymc_evidence._terms import NO_TERMS
 from pymc_evidence.evaluation.function import BatchFunction
 from pymc_evidence.hypotheses.names import Reference
 from pymc_evidence.hypotheses.quantities import Quantities
@@ -51,7 +52,7 @@ def name_terms(source: Any, given: Any, quantities: Quantities) -> dict[str, lis
     if not 1 <= len(found) <= _MAX_TERMS or not all(found.values()):
         raise ValueError(f"`terms` must give 1 to {_MAX_TERMS} terms, each with something to set to zero.")
     for name in found:
-        if name == "(none)" or (" + " in name and set(name.split(" + ")) <= set(found)):
+        if name == NO_TERMS or (" + " in name and set(name.split(" + ")) <= set(found)):
             raise ValueError(
                 f"The term {name!r} has the name of a submodel. Rename it, in a dict of `terms`."
             )

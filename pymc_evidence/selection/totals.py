@@ -1,6 +1,5 @@
 """The masses of the sides that inclusion factors compare, and the draws that best lower their errors."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,14 +14,6 @@ _LOG_ERROR = 0.1  # of an inclusion factor, however near its probability is to z
 def sides_of(models: Models) -> list[Side]:
     """Return the two sides of each contrast in turn, and then all the submodels."""
     return [*(side for pair in models.contrasts for side in pair), models.everything]
-
-
-def membership(sides: Sequence[Side], masks: Array) -> Array:
-    """Mark, by (submodel, side), which belongs to which."""
-    required, forbidden = (
-        np.array([getattr(side, part) for side in sides]) for part in ("required", "forbidden")
-    )
-    return masks.astype(np.float32) @ (required.T.astype(np.float32) - forbidden.T) == required.sum(axis=1)
 
 
 def _log_sums(logs: Array, belongs: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 from pymc_evidence._arguments import RandomSeed, names
 from pymc_evidence._compat import bambi_terms, bambi_variables, bambi_without, is_bambi
-from pymc_evidence._terms import hierarchies
+from pymc_evidence._terms import hierarchies, submodel_name
 from pymc_evidence._warnings import emit
 from pymc_evidence.families.gathering import gather_family
 from pymc_evidence.families.jobs import Sampler, run_jobs
@@ -177,6 +177,6 @@ def _fit_each(
     inclusion: Inclusion,
     kwargs: dict[str, Any],
 ) -> ModelFamily:
-    named = {" + ".join(subset) or "(none)": subset for subset in subsets}
+    named = {submodel_name(subset): subset for subset in subsets}
     kwargs = {"prior_probabilities": prior_by_size([len(subset) for subset in subsets], inclusion), **kwargs}
     return fit_models({name: partial(build, list(s)) for name, s in named.items()}, terms=named, **kwargs)

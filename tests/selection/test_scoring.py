@@ -16,7 +16,7 @@ from scipy import special, stats
 import pymc_evidence as pe
 from pymc_evidence._compat import get_group
 from pymc_evidence.selection.chances import Chances
-from pymc_evidence.selection.models import Models
+from pymc_evidence.selection.models import Models, membership
 from pymc_evidence.selection.scoring import prior_odds
 from tests.helpers import as_fit, linear_gaussian
 from tests.reference.random_selections import EXACT_ERROR, KINDS, random_case
@@ -129,7 +129,7 @@ def test_chances_are_normalised_and_drawn_as_they_say(seed):
     rng, names = np.random.default_rng(seed), with_pairs(3)
     models = Models(names, np.arange(6) == rng.integers(12), 0.5)
     side = models.contrasts[rng.integers(len(models.contrasts))][rng.integers(2)]
-    masks = models.all[side.holds(models.all)]
+    masks = models.all[membership([side], models.all)[:, 0]]
     chances = Chances.fit(models, side, rng.choice(masks, 200, p=rng.dirichlet(np.ones(len(masks)))), 200)
     shares, drawn = np.exp(chances.logpmf(masks)), chances.draw(4000, rng)
     assert shares.sum() == pytest.approx(1)
