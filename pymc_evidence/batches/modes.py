@@ -1,5 +1,7 @@
 """Look for other modes in each member of a batch, which its weights would never show."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_evidence._arrays import Array
@@ -13,14 +15,43 @@ _LEVEL = 0.5  # the slope along the axes below which a climb has ended at a peak
 _BETWEEN = np.linspace(0, 1, 12)[1:-1]
 
 
-def rival_heights(
+class Rivals(NamedTuple):
+    """How far each member's highest other peak is above its own; minus infinity if none was found."""
+
+    heights: Array
+    peaks: Array  # (member, its own and that other, coordinate); NaN where it has no such peak or coordinate
+
+
+def find_rivals(
+    batch: Batch, normals: Normals, prior: Array, given: Array, count: int, rng: np.random.Generator
+) -> Rivals:
+    """Climb from `count` starts in each member, half of them among the points spread over the `prior`.
+
+    It also starts from all that are `given`. A coordinate that is NaN in those is put at the member's centre.
+    """
+    starts = _starts(batch, normals, prior, given, count, rng)
+    ends, heights = climb_from(batch, normals, starts)
+    own, home = heights[:, :1], ends[:, :1]
+    level = np.linalg.norm(normals.slopes(batch, ends)[1], axis=2) < _LEVEL
+    high, away = heights > own - limits.NEGLIGIBLE, np.linalg.norm(ends - home, axis=2) > _AROUND[0]
+    rows, places = np.nonzero(away & np.isfinite(heights) & (level | high))
+    found, peaks = np.full(len(batch), -np.inf), np.full((len(batch), 2, len(batch.rest) + 1), np.nan)
+    if len(rows):
+        some, own, other = batch.take(rows), own[rows, 0], heights[rows, places]
+        x = normals.take(rows).place(np.stack([home[rows, 0], ends[rows, places]], 1))
+        lowest = some.heights(x[:, :1] + _BETWEEN[:, None] * (x[:, 1:] - x[:, :1])).min(axis=1)
+        apart = lowest < np.minimum(own, other) - limits.DIP
+        rivals = np.flatnonzero(apart & (high[rows, places] | _is_peak(some, x, other)))
+        for pair in rivals[np.argsort(other[rivals], kind="stable")]:
+            found[rows[pair]] = other[pair] - own[pair]
+            peaks[rows[pair]][:, some.columns[pair]] = x[pair]
+    return Rivals(found, peaks[..., :-1])
+
+
+def _starts(
     batch: Batch, normals: Normals, prior: Array, given: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """Return how far each member's highest other peak is above its own; minus infinity if none is found.
-
-    Of `count` starts for each member, half are among the points spread over the `prior`. It also starts
-    from all that are `given`.
-    """
+    """Return starts along each member's axes. The first is its centre."""
     size, real = normals.centre.shape[1], batch.real[:, None]
     drawn = prior[rng.integers(len(prior), size=(len(batch), count // 2))]
     chosen = np.pad(
@@ -30,27 +61,10 @@ def rival_heights(
     reach = _AROUND[0] * (_AROUND[1] / _AROUND[0]) ** rng.random((len(batch), count // 2, 1))
     starts = [
         np.zeros((len(batch), 1, size)),
-        np.linalg.solve(normals.root, offsets.mT).mT,
+        np.linalg.solve(normals.root, np.where(np.isnan(offsets), 0.0, offsets).mT).mT,
         reach * rng.standard_normal((len(batch), count // 2, size)),
     ]
-    ends, heights = climb_from(batch, normals, np.concatenate(starts, axis=1) * real)
-    own, home = heights[:, :1], ends[:, :1]
-    level = np.linalg.norm(normals.slopes(batch, ends)[1], axis=2) < _LEVEL
-    high, away = heights > own - limits.NEGLIGIBLE, np.linalg.norm(ends - home, axis=2) > _AROUND[0]
-    rows, places = np.nonzero(away & np.isfinite(heights) & (level | high))
-    found = np.full(len(batch), -np.inf)
-    if len(rows):
-        batch, x = (
-            batch.take(rows),
-            normals.take(rows).place(np.stack([home[rows, 0], ends[rows, places]], 1)),
-        )
-        own, other = own[rows, 0], heights[rows, places]
-        lowest = batch.heights(x[:, :1] + _BETWEEN[:, None] * (x[:, 1:] - x[:, :1])).min(axis=1)
-        rivals = (lowest < np.minimum(own, other) - limits.DIP) & (
-            high[rows, places] | _is_peak(batch, x, other)
-        )
-        np.maximum.at(found, rows[rivals], (other - own)[rivals])
-    return found
+    return np.concatenate(starts, axis=1) * real
 
 
 def _is_peak(batch: Batch, x: Array, heights: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._budget import GRADIENT, Work
-from pymc_evidence.batches.modes import rival_heights
+from pymc_evidence.batches.modes import find_rivals
 from pymc_evidence.batches.weighing import Sums, weigh
 from pymc_evidence.checks import limits
 from pymc_evidence.selection.frames import Fitted
@@ -27,6 +27,7 @@ _ROUNDS = 3 * MAX_HANDED // _AT_ONCE
 _STARTS, _STEPS = 6, 30  # of the search in one submodel, and of a usual climb
 _MAX_KEPT = 10**7  # numbers in the proposals' matrices. Larger ones are fitted again when they are needed.
 _LEAST_SEARCHED, _SPOT_CHECKS = 16, 8
+_SHARED = 4  # submodels whose peaks the others start from. More would mostly repeat the same peaks.
 
 
 class Listing:
@@ -167,18 +168,29 @@ class Listing:
         each = _STARTS * _STEPS * GRADIENT * self._submodels.cost
         chosen = order[: max(_LEAST_SEARCHED, int(Work.DEEP_SEARCH * self._submodels.fit_work / each))]
         self._submodels.budget.report("Searching for other modes", 0.0)
-        for one in self.fitted(chosen):
-            assert self.frame is not None
-            starts = [self.frame.adopt(y) for y in (self._submodels.starts, self._submodels.remote)]
-            for part in one.batch.parts(_STARTS * one.batch.columns.shape[1]):
-                batch, normals = one.batch.take(part), one.shapes.normals.take(part)
-                self._rivals[one.rows[part]] = rival_heights(
-                    batch, normals, starts[0], starts[1], _STARTS, self._rng
-                )
+        if self.frame is None:
+            return
+        peaks = self._climb(chosen, self.frame.adopt(self._submodels.remote))
+        # Submodels resemble each other, so the peaks of one are the best starts for those that showed none.
+        if len(peaks):
+            shared = peaks[self._rng.permutation(len(peaks))[:_SHARED]]
+            self._climb(chosen[self._rivals[chosen] == -np.inf], np.concatenate(shared))
         self.misled |= bool((self._rivals > -limits.NEGLIGIBLE).any())
         rugged = chosen[self._rivals[chosen] > -np.inf][:_SPOT_CHECKS]
         if len(rugged) and not self.misled:
             self._hand_over(rugged)
+
+    def _climb(self, rows: Array, given: Array) -> Array:
+        """Record the rivals of some submodels, and return the pair of peaks of each that has one."""
+        assert self.frame is not None
+        prior, pairs = self.frame.adopt(self._submodels.starts), [np.zeros((0, 2, given.shape[1]))]
+        for one in self.fitted(rows):
+            for part in one.batch.parts((_STARTS + len(given)) * one.batch.columns.shape[1]):
+                batch, normals = one.batch.take(part), one.shapes.normals.take(part)
+                found = find_rivals(batch, normals, prior, given, _STARTS, self._rng)
+                self._rivals[one.rows[part]] = found.heights
+                pairs.append(found.peaks[found.heights > -np.inf])
+        return np.concatenate(pairs)
 
     def _most_doubtful(self, others: Totals, target: float) -> Array:
         """Return the few submodels that put most doubt on the sides from which the runs left can lift it."""

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from pymc_evidence.batches.batch import Batch
 from pymc_evidence.batches.fitting import fit
-from pymc_evidence.batches.modes import rival_heights
+from pymc_evidence.batches.modes import find_rivals
 from pymc_evidence.batches.nesting import Nest, find_blocks
 from pymc_evidence.batches.normals import Normals
 from pymc_evidence.batches.shapes import shape
@@ -93,10 +93,10 @@ def test_a_second_peak_is_found_with_its_height():
 
     batch, rng = batch_of(two_peaks, np.ones((4, 2), bool)), np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        found = rival_heights(
-            batch, fitted(batch)[0], rng.normal(10, 20, (100, 2)), np.zeros((0, 2)), 16, rng
-        )
-    assert found == pytest.approx(heights, abs=0.01)
+        found = find_rivals(batch, fitted(batch)[0], rng.normal(10, 20, (100, 2)), np.zeros((0, 2)), 16, rng)
+    assert found.heights == pytest.approx(heights, abs=0.01)
+    assert np.isnan(found.peaks[0]).all()
+    assert found.peaks[1:] == pytest.approx(np.tile([[0], [20]], (3, 1, 2)), abs=0.2)
 
 
 @SEEDED

@@ -3,7 +3,7 @@
 import multiprocessing
 import pickle
 from concurrent.futures import ProcessPoolExecutor
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_evidence as pe
+from pymc_evidence._budget import Work
 from pymc_evidence._compat import get_group
 from pymc_evidence.selection.chances import Chances
 from pymc_evidence.selection.models import Models, membership
@@ -64,6 +65,16 @@ def test_sampled_submodels_give_every_term_its_factor(sampled):
     assert f"{100 * held:.3g}%" in str(family)
 
 
+def test_a_target_is_met_or_said_to_be_missed(monkeypatch):
+    case = random_case(1, "logistic")
+    found = select(case.model, case.idata, case.terms, target_mcse=3e-4).inclusion
+    assert found["probability_mcse"].max() < 1.15 * 3e-4
+    assert_inclusion(found, case.log_bf, EXACT_ERROR)
+    monkeypatch.setattr(Work, "SELECTION", 0.0)
+    with pytest.warns(pe.PrecisionWarning, match="short of the target 0.0003"):
+        select(case.model, case.idata, case.terms, target_mcse=3e-4)
+
+
 def test_averaged_draws_count_the_unlisted_submodels_and_survive_pickling(sampled):
     family, masks, logs, means = sampled
     shares = special.softmax(logs + special.betaln(1 + masks.sum(axis=1), 17 - masks.sum(axis=1)))
@@ -98,6 +109,34 @@ def test_a_submodel_with_two_modes_is_handed_over_wherever_it_runs():
     assert family.evidence["(none)"].method == "bridge"
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         assert select(model, idata, "shift", executor=executor).evidence == family.evidence
+
+
+def test_a_mode_that_one_submodel_shows_is_looked_for_in_all():
+    """The last term's prior has two peaks. With the first term the data choose one, and without it not."""
+    masks, names, X = subsets(9), [*(f"b[{j}]" for j in range(8)), "last"], np.eye(9)
+    X[8, 0], y, sd = -1, np.r_[2.5, np.linspace(0.3, 1, 7), 0.1], np.r_[np.ones(8), 0.1]
+    with pm.Model() as model:
+        last = pm.NormalMixture("last", w=[0.5, 0.5], mu=[-0.6, 0.6], sigma=0.1)
+        pm.Normal("y", X @ pm.math.concatenate([pm.Normal("b", shape=8), last[None]]), 0.3, observed=y)
+
+    def given(mask, peak):
+        covariance = 0.09 * np.eye(9) + X * (mask * sd**2) @ X.T
+        return stats.multivariate_normal.logpdf(y, X[:, 8] * mask[8] * peak, covariance) - np.log(2)
+
+    exact = pd.Series(
+        {
+            " + ".join(compress(names, m)) or "(none)": np.logaddexp(given(m, -0.6), given(m, 0.6))
+            for m in masks
+        }
+    )
+    covariance = np.linalg.inv(X.T @ X / 0.09 + np.diag(sd**-2))
+    mean = covariance @ (X.T @ y / 0.09 + X[:, 8] * 0.6 / sd**2)
+    draws = np.random.default_rng(0).multivariate_normal(mean, covariance, 4000)
+    with pytest.warns(pe.UnreliableEvidenceWarning, match=r"inclusion of \['b\[0\]'"):
+        table = select(model, as_fit(b=draws[:, :8], last=draws[:, 8]), names).table
+    sound = table[~table["warning"]]
+    assert len(sound) > 20
+    assert ((sound["log_evidence"] - exact) / np.hypot(sound["mcse"], 1e-3)).abs().max() < 4.5
 
 
 def test_with_a_discrete_variable_each_submodel_is_sampled():
