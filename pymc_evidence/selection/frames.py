@@ -148,7 +148,8 @@ def _nestings(
 ) -> Iterator[Array]:
     """Yield the blocks of effects that are worth trying, the cheapest first. A scale is never an effect."""
     tried = [np.zeros((0, 0), int)]
-    if density.dim <= _MAX_PLAIN:
+    # Most of very many terms are absent from the submodels that matter.
+    if is_small := density.dim - len(slices.absent) <= _MAX_PLAIN:
         yield tried[0]
     others, edges = np.setdiff1d(np.arange(density.dim), slices.scales), None
     if density.gradient_fn and len(others):
@@ -159,5 +160,5 @@ def _nestings(
         if not any(np.array_equal(blocks, old) for old in tried):
             tried.append(blocks)
             yield blocks
-    if density.dim > _MAX_PLAIN and len(tried) == 1:
+    if not is_small and len(tried) == 1:
         yield tried[0]
