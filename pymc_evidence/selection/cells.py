@@ -5,7 +5,7 @@ the rest. Walkers find each cell's mass, and chances that are fitted to them the
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,9 +24,11 @@ GuideAt = Callable[[Array, Side], Guide | NoData]
 _WALKERS, _PILOT = 400, 3000  # of the main cell. A rare one has half as many.
 _REFITS, _EVEN = 3, 0.35  # of the chances, until this share of a pilot counts in effect
 _LOOSE = 0.1  # the least chance of each choice, where a rare cell's walkers start
-# Shares below which the main cell says too little of a side: of the mass if it lacks a term; of draws.
-_FAINT, _RARE = 0.01, 0.002
+# Shares below which the main cell says too little of a side. One that lacks a term needs enough of the mass
+# for dozens of the walkers to show what takes that term's place. Any other needs only some of the draws.
+_FAINT, _RARE = 0.05, 0.002
 _MAX_TRAINING = 5000  # effective draws
+_POLISH = 0.15  # of the draws allowed, for errors that will do. One heavy weight could else use them all.
 _CHUNK = 10_000  # submodels
 _POINTS = 4_000_000  # numbers, in the draws that are kept for averaging
 
@@ -42,6 +44,7 @@ class Cell:
     guide: Guide | NoData
     chances: Chances
     walkers: Array
+    usual: Chances | None = None  # the main cell's
     rarer: Sequence[Side] = ()
     listed: frozenset[bytes] = frozenset()  # submodels that are scored by themselves
     expected: float = 0.0  # draws
@@ -95,7 +98,7 @@ class Cell:
         softened = tempering_power(self.log_weights, len(self.walkers) / 2) * self.log_weights
         if effective := min(weight_size(softened), _MAX_TRAINING):
             both = np.r_[self.masks[resample(softened, 2 * int(effective), rng)], self.walkers]
-            self.chances = Chances.fit(self.models, self.chances.side, both, len(both) / 2)
+            self.chances = Chances.fit(self.models, self.chances.side, both, len(both) / 2, self.usual)
 
     def adapt(self, pilot: int, rng: np.random.Generator) -> None:
         """Refit the chances to weighted draws while that is needed, and keep the last of those."""
@@ -111,7 +114,10 @@ class Cell:
         """Return what the cell gives to each side."""
         log_mass, belongs = self.log_weights - np.log(self.expected), membership(sides, self.masks)
         found = Totals.of(belongs, log_mass, 1.0, log_mass + self.doubt)
-        return found + self._unreached(sides)
+        # Where heavy weights happen to be lacking, both the mass and its error are low: allow for one more.
+        order = np.argsort(-log_mass)
+        largest = np.where(found.mass > -np.inf, log_mass[order[belongs[order].argmax(axis=0)]], -np.inf)
+        return replace(found, variance=np.logaddexp(found.variance, 2 * largest)) + self._unreached(sides)
 
     def _unreached(self, sides: Sequence[Side]) -> Totals:
         """Count as doubtful the walkers that stand where the draws come too seldom to weigh the mass."""
@@ -126,17 +132,17 @@ def _settle(
     guide_at: GuideAt,
     starts: Sequence[Chances],
     near: Array,
-    share: float,
+    usual: Chances | None,
     rng: np.random.Generator,
 ) -> Cell:
     """Make a cell from an independent run for each start. The guide follows the best submodel so far."""
-    side, runs = starts[0].side, []
-    cell = Cell(models, guide_at(near, side), starts[0], near[None])
+    side, runs, share = starts[0].side, [], 0.5 if usual else 1.0
+    cell = Cell(models, guide_at(near, side), starts[0], near[None], usual)
     for start in starts:
         runs.append(wander(start, cell.score, int(share * _WALKERS), rng))
         cell.walkers = np.concatenate(runs)
         cell.guide = guide_at(cell.leader, side)
-    cell.chances = Chances.fit(models, side, cell.walkers, len(cell.walkers) / 2)
+    cell.chances = Chances.fit(models, side, cell.walkers, len(cell.walkers) / 2, usual)
     cell.adapt(int(share * _PILOT), rng)
     return cell
 
@@ -145,12 +151,13 @@ def main_cell(models: Models, guide_at: GuideAt, rng: np.random.Generator) -> Ce
     """Find the bulk of the mass twice: from submodels with half the terms, and from those with a few."""
     chances = 0.5, min(0.25, 4 / len(models.free))
     starts = [Chances.even(models, models.everything, chance) for chance in chances]
-    return _settle(models, guide_at, starts, np.ones(len(models.names), bool), 1.0, rng)
+    return _settle(models, guide_at, starts, np.ones(len(models.names), bool), None, rng)
 
 
 def rare_cells(main: Cell, guide_at: GuideAt, report: Report, rng: np.random.Generator) -> list[Cell]:
     """Make a cell for each side of which the main one says too little, the rarest first."""
     models, sides, cells = main.models, sides_of(main.models), list[Cell]()
+    main.refit(rng)
     totals, drawn = main.totals(sides), membership(sides, main.masks).mean(axis=0)
     # Without a strong term others take its place, which the main cell's chances know nothing of.
     faint = totals.mass - totals.mass[-1] < np.log(_FAINT)
@@ -163,7 +170,7 @@ def rare_cells(main: Cell, guide_at: GuideAt, report: Report, rng: np.random.Gen
     for side in different.values():
         report("Sampling rare submodels", len(cells) / len(different))
         start = Chances(models, side, main.chances.bias, main.chances.slopes, _LOOSE)
-        cells.append(_settle(models, guide_at, [start], side.nearest(main.leader), 0.5, rng))
+        cells.append(_settle(models, guide_at, [start], side.nearest(main.leader), main.chances, rng))
     return sorted(cells, key=lambda cell: cell.log_mass)
 
 
@@ -199,8 +206,9 @@ def draw_to_target(
         own, sizes = sum(parts[1:], parts[0]), np.array([cell.expected for cell in cells])
         spreads = (np.array([part.variance for part in parts]) + np.log(sizes)[:, None]) / 2
         lacking = ((own + others).allocate(spreads, target) - sizes).clip(0)
+        left = most * (_POLISH if (own + others).will_do(target) else 1) - spent
         # A pilot's spread is rough, so no cell more than doubles before it is looked at again.
-        more = np.minimum(lacking * min(1, (most - spent) / (lacking.sum() + 1)), sizes)
+        more = np.minimum(lacking * min(1, left / (lacking.sum() + 1)), sizes)
         if not (more > sizes / 20).any():
             return own
         for cell, count in zip(cells, more, strict=True):

@@ -14,6 +14,7 @@ from pymc_evidence.selection.models import Models, Side
 
 _MAX_PARENTS = 8
 _SIGNIFICANT = 3.0  # standard errors, for an earlier term to be a parent
+_CHANGED = 2.0  # standard errors, for a term's chance on a side to differ from its usual one
 _SEEN = 5  # times with either choice. Two rarer terms seem to depend on each other if they meet just once.
 _RIDGE, _NEWTON_STEPS = 0.1, 6
 _MAX_FLOOR = 0.03
@@ -38,10 +39,18 @@ class Chances:
         return cls(models, side, np.full(count, special.logit(chance)), np.zeros((count, count)), 0.0)
 
     @classmethod
-    def fit(cls, models: Models, side: Side, masks: Array, effective: float) -> "Chances":
-        """Fit to equally weighted submodels, which count as so many independent ones."""
+    def fit(
+        cls, models: Models, side: Side, masks: Array, effective: float, usual: "Chances | None" = None
+    ) -> "Chances":
+        """Fit to equally weighted submodels, which count as so many independent ones.
+
+        A side changes the chances of few terms. The rest keep the `usual` ones, which saw more submodels.
+        """
         count, order = len(models.names), models.order
         bias, slopes, x = np.zeros(count), np.zeros((count, count)), masks.astype(float)
+        unchanged = usual._explains(masks, effective) if usual else np.zeros(count, bool)
+        if usual:
+            bias[unchanged], slopes[unchanged] = usual.bias[unchanged], usual.slopes[unchanged]
         strengths, sizes = (
             _strengths(x[:, order]) * np.sqrt(effective),
             x[:, order].cumsum(axis=1) - x[:, order],
@@ -50,7 +59,7 @@ class Chances:
         strengths *= seen & seen[:, None]
         for place, term in enumerate(order):
             rows = masks[:, models.lower[term]].all(axis=1)
-            if side.required[term] or side.forbidden[term] or not rows.any():
+            if side.required[term] or side.forbidden[term] or unchanged[term] or not rows.any():
                 continue
             best = np.argsort(-strengths[place, :place])[:_MAX_PARENTS]
             parents = order[best[strengths[place, best] > _SIGNIFICANT]]
@@ -59,6 +68,12 @@ class Chances:
             slopes[term, order[:place]] = found[-1]
             slopes[term, parents] += found[:-1]
         return cls(models, side, bias, slopes, min(_MAX_FLOOR, 1 / len(order)))
+
+    def _explains(self, masks: Array, effective: float) -> Array:
+        """Tell which terms some submodels hold about as often as these chances expect."""
+        chance = self._chance(masks, masks @ self.slopes.T, np.arange(masks.shape[1]), np.array(0.0))
+        variance = (chance * (1 - chance)).mean(axis=0) / effective
+        return (masks - chance).mean(axis=0) ** 2 <= _CHANGED**2 * variance
 
     @property
     def _floors(self) -> Array:

@@ -64,9 +64,13 @@ class Totals:
         """Their errors."""
         return np.hypot(self.errors[:-1:2], self.errors[1::2])
 
-    def wanted(self, target: float) -> Array:
+    def wanted(self, target: float, most: float = _LOG_ERROR) -> Array:
         """Return the error of each contrast's log odds at which its probability meets a target."""
-        return np.fmin(target / (special.expit(self.odds) * special.expit(-self.odds)), _LOG_ERROR)
+        return np.fmin(target / (special.expit(self.odds) * special.expit(-self.odds)), most)
+
+    def will_do(self, target: float) -> bool:
+        """Tell whether the probabilities meet a target, and the factors are at worst a little rough."""
+        return bool((self.odds_errors <= self.wanted(target, 2 * _LOG_ERROR)).all())
 
     def doubts(self, target: float) -> Array:
         """Return each side's doubtful share of its mass, in units of the error that is wanted of it."""

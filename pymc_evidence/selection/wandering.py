@@ -3,10 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._statistics import resample, weight_size
 from pymc_evidence.selection.chances import Chances
+from pymc_evidence.selection.models import Models
 
 _KEPT = 0.5  # the effective share of the walkers after each step
 _CALM, _MAX_SWEEPS = 2, 200  # sweeps in a row that must bring no gain, and sweeps in all
@@ -49,4 +51,31 @@ def wander(start: Chances, score: Callable[[Array], Array], count: int, rng: np.
         calm = 0 if arriving or gains.mean() > 2 * gains.std() / np.sqrt(count) else calm + 1
         if calm == _CALM:
             break
+    for alike in _substitutes(models, masks[values.argmax()], movable, score):
+        offer(*_exchange(masks, alike, rng))
     return masks
+
+
+def _substitutes(models: Models, leader: Array, movable: Array, score: Callable[[Array], Array]) -> Array:
+    """Return, for each term of a submodel, the share of the mass that every term has in its place.
+
+    Changing one term at a time seldom leads from a strong term to another that is correlated with it.
+    """
+    own, others, each = movable[leader[movable]], movable[~leader[movable]], np.eye(len(leader), dtype=bool)
+    values = np.full((len(own), len(leader)), -np.inf)
+    for row, term in enumerate(own):
+        terms = np.r_[term, others]
+        changed = leader ^ each[term] ^ each[terms]
+        allowed = models.allows(changed)
+        values[row, terms[allowed]] = score(changed[allowed])
+    return special.softmax(values, axis=1)
+
+
+def _exchange(masks: Array, shares: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Put one term in place of another, both chosen by their `shares`. Also return Hastings's correction."""
+    rows, new = np.arange(len(masks)), masks.copy()
+    leaving = (np.log(masks * shares) + rng.gumbel(size=masks.shape)).argmax(axis=1)
+    entering = rng.choice(len(shares), len(masks), p=shares)
+    moved = (masks @ shares > 0) & ~masks[rows, entering]
+    new[rows[moved], leaving[moved]], new[rows[moved], entering[moved]] = False, True
+    return new, np.where(moved, np.log(masks @ shares) - np.log(new @ shares), 0.0)

@@ -19,6 +19,7 @@ from pymc_evidence._compat import get_group
 from pymc_evidence.selection.chances import Chances
 from pymc_evidence.selection.models import Models, membership
 from pymc_evidence.selection.scoring import prior_odds
+from pymc_evidence.selection.wandering import wander
 from tests.helpers import as_fit, linear_gaussian
 from tests.reference.random_selections import EXACT_ERROR, KINDS, random_case
 from tests.reference.selection import subsets
@@ -175,6 +176,19 @@ def test_chances_are_normalised_and_drawn_as_they_say(seed):
     assert (drawn[:, None] == masks).all(axis=2).mean(axis=0) == pytest.approx(
         shares, abs=4 * 0.5 / 4000**0.5
     )
+
+
+def test_walkers_find_the_terms_that_can_stand_in_for_each_other():
+    """Exactly one of six terms is in, and a submodel with none or two of them has next to no mass."""
+    models, shares = Models([f"x{j}" for j in range(100)], np.zeros(100, bool), 0.5), np.r_[15, [1] * 5] / 20
+
+    def score(masks):
+        group = masks[:, 40:46]
+        return group @ np.log(shares) - 30 * (group.sum(axis=1) != 1) - 5 * masks.sum(axis=1)
+
+    with np.errstate(all="ignore"):
+        walkers = wander(Chances.even(models, models.everything, 0.1), score, 200, np.random.default_rng(0))
+    assert (np.abs(walkers[:, 40:46].mean(axis=0) - shares) < 3 * np.sqrt(shares * (1 - shares) / 200)).all()
 
 
 def test_prior_odds_of_too_many_nested_submodels_are_sampled():
