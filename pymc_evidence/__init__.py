@@ -42,7 +42,7 @@ from pymc_evidence.report.summary import summary
 from pymc_evidence.workflows.compare import bayes_factor, compare
 from pymc_evidence.workflows.compute import compute_evidence
 from pymc_evidence.workflows.family import fit_models, fit_subsets, fit_terms
-from pymc_evidence.workflows.hypotheses import compare_hypotheses, hypothesis
+from pymc_evidence.workflows.hypotheses import compare_hypotheses, hypothesis, hypothesis_table, pairwise
 from pymc_evidence.workflows.likelihood import maximum_likelihood
 from pymc_evidence.workflows.nested import nested_bayes_factor
 from pymc_evidence.workflows.selection import select_terms
@@ -77,11 +77,13 @@ __all__ = [
     "fit_subsets",
     "fit_terms",
     "hypothesis",
+    "hypothesis_table",
     "linear_model",
     "load_pima",
     "maximum_likelihood",
     "mixture_model",
     "nested_bayes_factor",
+    "pairwise",
     "plot_compare",
     "plot_evidence",
     "plot_hypothesis",

@@ -303,6 +303,14 @@ def bambi_terms(spec: Any) -> list[str]:
     return list(_bambi_components(spec)[spec.family.likelihood.parent].common_terms)
 
 
+def bambi_design(spec: Any) -> tuple[Any, dict[str, Any], set[str]]:
+    """Return the main formula's rows, its common terms by their variables, and the columns of its HSGPs."""
+    parent = _bambi_components(spec)[spec.family.likelihood.parent]
+    terms = {term.alias or name: term.term for name, term in parent.common_terms.items()}
+    smoothed = {column for term in parent.hsgp_terms.values() for column in term.term.var_names}
+    return (parent.design.common.data if terms else spec.data), terms, smoothed
+
+
 def _bambi_components(spec: Any) -> dict[str, Any]:
     return vars(spec).get("_components") or spec.components
 

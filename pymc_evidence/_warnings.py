@@ -55,7 +55,7 @@ class DataDependentPriorWarning(EvidenceWarning):
 
 
 class FailedModelWarning(EvidenceWarning):
-    """One model of a family could not be fitted or scored."""
+    """One model of a family could not be fitted or scored, or one row of a table was refused."""
 
 
 def emit(found: Iterable[Warning]) -> None:

@@ -12,6 +12,7 @@ from pymc_evidence.checks import limits
 
 _AROUND = 3.0, 30.0  # deviations, between which the starts around a member's own peak lie
 _LEVEL = 0.5  # the slope along the axes below which a climb has ended at a peak
+_REMOTE = 3
 _BETWEEN = np.linspace(0, 1, 12)[1:-1]
 
 
@@ -72,3 +73,13 @@ def _is_peak(batch: Batch, x: Array, heights: Array) -> Array:
     scales = (np.abs(x[:, 1] - x[:, 0]) + 1) / _AROUND[1]
     wide = Normals(x[:, 1], scales[..., None] * np.eye(x.shape[2]))
     return climb_from(batch, wide, 0 * x[:, 1:])[1][:, 0] < heights + limits.LEAST_DIP
+
+
+def remote_points(x: Array) -> Array:
+    """Return a few draws that are far from the rest and from each other, as those of a small mode are."""
+    scores = (x - np.median(x, axis=0)) / (x.std(axis=0) + 1e-300)
+    distances, rows = np.abs(scores).max(axis=1), []
+    for _ in range(_REMOTE):
+        rows.append(distances.argmax())
+        distances = np.minimum(distances, np.abs(scores - scores[rows[-1]]).max(axis=1))
+    return x[rows]

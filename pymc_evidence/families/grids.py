@@ -1,6 +1,6 @@
 """Score a stretch of a grid from one fit in its middle, and refit only where carrying that fails."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain, repeat
@@ -22,6 +22,7 @@ from pymc_evidence.families.jobs import (
 from pymc_evidence.pipeline.evidence import Outcome
 from pymc_evidence.pipeline.options import prepare
 
+Step = Callable[..., tuple[Scored, Any]]
 _MIN_CARRIED = 5  # with fewer settings, neighbours are too far apart for one fit to serve both
 _STRETCH = 32  # settings that share a fit, and so a worker
 _PARTICULAR = {"proposal", "proposal_draws", "max_evaluations"}  # options that carrying cannot honour
@@ -35,21 +36,28 @@ def can_carry(settings: int, options: dict[str, Any]) -> bool:
     )
 
 
+def require_default_method(options: dict[str, Any]) -> None:
+    """Refuse the options that a statement cannot use."""
+    chosen = {name for name, value in options.items() if value is not None}
+    if unusable := sorted(chosen & _PARTICULAR) + ["method"] * (options.get("method", "bridge") != "bridge"):
+        raise ValueError(f"A `statement` cannot use {unusable}. To set the effort, give `target_mcse`.")
+
+
 def into_stretches(builds: Sequence[Any], carried: bool) -> list[Sequence[Any]]:
     """Cut a grid into the stretches that one job scores."""
     return [builds[part] for part in chunks(len(builds), _STRETCH if carried else 1)]
 
 
 def score_along(
-    builds: Sequence[Any], sample: Sampler, options: dict[str, Any], rng: np.random.Generator
+    step: Step, builds: Sequence[Any], sample: Sampler, options: dict[str, Any], rng: np.random.Generator
 ) -> list[Scored]:
-    """Score the models of each build, from the middle outward. The two of a pair are carried apart.
+    """Take a step for each build, from the middle outward, and give each what the one before handed on.
 
     Each is built just before it is scored, since a build may change a model that another has returned.
     """
     middle, found = len(builds) // 2, {}
-    score = partial(_score_build, sample=sample, options=options, rng=rng)
-    found[middle], start = score(builds[middle], [])
+    score = partial(step, sample=sample, options=options, rng=rng)
+    found[middle], start = score(builds[middle], None)
     for leg in reversed(range(middle)), range(middle + 1, len(builds)):
         neighbours = start
         for place in leg:
@@ -57,17 +65,17 @@ def score_along(
     return [found[place] for place in range(len(builds))]
 
 
-def _score_build(
+def score_models(
     build: Any,
-    neighbours: list[Neighbour | None],
+    neighbours: list[Neighbour | None] | None,
     sample: Sampler,
     options: dict[str, Any],
     rng: np.random.Generator,
-) -> tuple[Scored, list[Neighbour | None]]:
+) -> tuple[Scored, list[Neighbour | None] | None]:
     """Carry each neighbour's fit to a model of the build, or else fit that; and return what to carry on."""
     outcomes, onward = [], []
     try:
-        for model, neighbour in zip(build_models(build), chain(neighbours, repeat(None)), strict=False):
+        for model, neighbour in zip(build_models(build), chain(neighbours or [], repeat(None)), strict=False):
             step = _carry(model, neighbour, options, rng) if neighbour else None
             outcome, reached = step or _refit(model, sample, options, rng)
             outcomes.append((replace(outcome, draws=None), None))

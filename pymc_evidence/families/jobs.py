@@ -78,14 +78,19 @@ def ensure_built(model: Any) -> None:
             model.build()
 
 
+def fitted(model: Any, sample: Sampler, rng: np.random.Generator) -> Any:
+    """Return a model's fit; None if it has nothing to sample."""
+    seed = int(rng.integers(2**30))
+    ensure_built(model)
+    with passing_on_interrupts():
+        return sample(model, seed) if unwrap(model).free_RVs else None
+
+
 def fit_and_score(
     model: Any, sample: Sampler, options: dict[str, Any], rng: np.random.Generator
 ) -> tuple[Outcome, Any]:
     """Return a model's outcome, and its posterior draws if it has any."""
-    seed = int(rng.integers(2**30))
-    ensure_built(model)
-    with passing_on_interrupts():
-        idata = sample(model, seed) if unwrap(model).free_RVs else None
+    idata = fitted(model, sample, rng)
     outcome = find_evidence(*prepare(model, idata, random_seed=rng, **options))
     # Where the sampler's draws fell short, ours are the ones to average over.
     best = idata if outcome.evidence.draws is None else outcome.evidence.draws

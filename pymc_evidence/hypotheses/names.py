@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import islice, product
 
+import numpy as np
 import pandas as pd
 
 from pymc_evidence._arrays import Array
@@ -34,6 +35,10 @@ class Layout:
     labels: Sequence[Sequence[str]]
     places: Array
     omitted: Sequence[str] = ()  # the reference levels of its factors
+
+
+def _printed(name: str, labels: Sequence[str]) -> str:
+    return f"{name}[{', '.join(labels)}]" if labels else name
 
 
 def _tidy(label: str) -> str:
@@ -127,7 +132,26 @@ class Names:
 
     def _entries(self, name: str) -> list[str]:
         labels = islice(product(*self._layouts[name]().labels), _MAX_SUGGESTED)
-        return [f"{name}[{', '.join(at)}]" if at else name for at in labels]
+        return [_printed(name, at) for at in labels]
+
+    def labels(self, reference: Reference) -> list[tuple[str, ...]]:
+        """Return the labels of each entry of a reference."""
+        layout = self._layouts[reference.name]()
+        rows = np.argwhere(np.ones(layout.places.shape))[np.argsort(layout.places, axis=None)]
+        return [
+            tuple(axis[k] for axis, k in zip(layout.labels, rows[place], strict=True))
+            for place in reference.places
+        ]
+
+    def entries(self, reference: Reference) -> list[Reference]:
+        """Return each entry of a reference by itself, named as a summary prints it."""
+        texts = [_printed(reference.name, at) for at in self.labels(reference)]
+        if len(set(texts)) < len(texts):
+            raise ValueError(
+                f"Some entries of {reference.text!r} have the same name. Give them labels that differ."
+            )
+        places = reference.places[:, None]
+        return [Reference(reference.name, own, text) for own, text in zip(places, texts, strict=True)]
 
     def unknown(self, word: str) -> ValueError:
         """Return the error for a name that the model does not have."""

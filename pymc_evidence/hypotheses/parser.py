@@ -1,35 +1,18 @@
 """Read a statement's text. It is parsed, and never executed."""
 
-import math
-import re
-from collections.abc import Iterator
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import pairwise, product
 
-from pymc_evidence.hypotheses.names import NUMBER, Names, Reference
-from pymc_evidence.hypotheses.statement import FUNCTIONS, Comparison, Expression
+from pymc_evidence.hypotheses.names import Names
+from pymc_evidence.hypotheses.statement import FUNCTIONS, Comparison, Expression, Step, size_of
+from pymc_evidence.hypotheses.tokens import Token, tokens_of
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 20
-_SYMBOL = re.compile(rf"({'|'.join(FUNCTIONS)})(?=\s*\()|\*\*|<=|>=|==|[-+*/^()<>=&]")
-_WORD = re.compile(r"\w[\w.:|]*")
+_MAX_PAIRS = 1000  # of the members of two groups, each of which is evaluated by itself
 _RELATIONS = ("=", "==", "<", ">", "<=", ">=")
-_HINTS = {
-    "and": "Join comparisons with &.",
-    **dict.fromkeys(
-        ("or", "|"), "Alternatives are hypotheses of their own: pass each to `compare_hypotheses`."
-    ),
-    **dict.fromkeys(
-        ("not", "!", "~"), 'To test a statement against its opposite, pass against="complement".'
-    ),
-}
-Step = float | Reference | str
-
-
-class _Token(NamedTuple):
-    value: Step
-    start: int
-    end: int
+_WHOLE_SIDE = "A group such as (a, b) is a whole side of a comparison. Do any arithmetic on each member."
 
 
 def parse(text: str, names: Names) -> list[Comparison]:
@@ -39,49 +22,29 @@ def parse(text: str, names: Names) -> list[Comparison]:
             f"The statement has {len(text)} characters, and at most {MAX_LENGTH} are read. Name a whole "
             "vector, or declare a Deterministic."
         )
+    with _quoting(text):
+        return _Parser(text, list(tokens_of(text, names))).read()
+
+
+def parse_tokens(text: str, tokens: Sequence[Token]) -> list[Comparison]:
+    """Do the same, where the tokens are known."""
+    with _quoting(text):
+        return _Parser(text, tokens).read()
+
+
+@contextmanager
+def _quoting(text: str) -> Iterator[None]:
     try:
-        return _Parser(text, list(_tokens(text, names))).read()
+        yield
     except ValueError as error:
         raise ValueError(
             f"In the statement {text if len(text) < 80 else text[:77] + '...'!r}: {error}"
         ) from None
 
 
-def _tokens(text: str, names: Names) -> Iterator[_Token]:
-    place = 0
-    while (place := len(text) - len(text[place:].lstrip())) < len(text):
-        found = [_Token(m[0], *m.span()) for m in [_SYMBOL.match(text, place)] if m]
-        found += [_Token(float(m[0]), *m.span()) for m in [NUMBER.match(text, place)] if m]
-        found += [_Token(r, place, place + len(r.text)) for r in [names.read(text, place)] if r]
-        if not found:
-            word = _WORD.match(text, place)
-            if hint := _HINTS.get(word[0] if word else text[place]):
-                raise ValueError(hint)
-            if word and text[word.end() :].lstrip().startswith("("):
-                raise _no_function(word[0], names)
-            if text[place] == ":" and (before := re.search(r"\w[\w.:|]*$", text[:place])):
-                word = _WORD.match(text, before.start())
-            raise names.unknown(word[0]) if word else ValueError(f"{text[place]!r} has no meaning here.")
-        # Bambi's names begin with digits and hold operators, so the longest reading wins.
-        token = max(found, key=lambda candidate: candidate.end)
-        if isinstance(token.value, float) and not math.isfinite(token.value):
-            raise ValueError(f"The number {text[token.start : token.end]} is too large.")
-        yield token
-        place = token.end
-
-
-def _no_function(word: str, names: Names) -> ValueError:
-    if terms := names.calls(word):
-        return ValueError(f"The model has no such term. Did you mean {' or '.join(map(repr, terms[:3]))}?")
-    return ValueError(
-        f"The only functions are {', '.join(FUNCTIONS)}. Declare {word}(...) as a Deterministic, and "
-        "name that."
-    )
-
-
 class _Parser:
-    def __init__(self, text: str, tokens: list[_Token]) -> None:
-        self._text, self._tokens, self._place = text, [*tokens, _Token("", len(text), len(text))], 0
+    def __init__(self, text: str, tokens: Sequence[Token]) -> None:
+        self._text, self._tokens, self._place = text, [*tokens, Token("", len(text), len(text))], 0
 
     def read(self) -> list[Comparison]:
         found = self._conjunction(0)
@@ -116,27 +79,47 @@ class _Parser:
             found += self._chain(depth)
         return found
 
-    def _encloses_comparison(self) -> bool:
+    def _encloses(self, *symbols: str) -> bool:
+        """Tell whether a parenthesis opens here that holds one of some symbols."""
         level = 0
         for value, _, _ in self._tokens[self._place :]:
             level += (value == "(") - (value == ")")
-            if level <= 0 or value in _RELATIONS:
+            if level <= 0 or value in symbols:
                 return level > 0
         return False
 
     def _chain(self, depth: int) -> list[Comparison]:
-        if self._encloses_comparison():
+        if self._encloses(*_RELATIONS):
             self._take("(")
             found = self._conjunction(self._deeper(depth))
             self._expect(")", "a closing parenthesis")
             return found
-        sides, relations = [self._expression(depth)], []
+        sides, relations = [self._side(depth)], []
         while relation := self._take(*_RELATIONS):
             relations.append(relation)
-            sides.append(self._expression(depth))
+            sides.append(self._side(depth))
         if not relations:
             raise self._error("a comparison (=, <, >, <= or >=)")
-        return [_compare(left, r, right) for (left, right), r in zip(pairwise(sides), relations, strict=True)]
+        if sum(len(left) * len(right) for left, right in pairwise(sides)) > _MAX_PAIRS:
+            raise ValueError(f"Its groups make more than {_MAX_PAIRS} comparisons. Name whole vectors.")
+        return [
+            _compare(left, relation, right)
+            for groups, relation in zip(pairwise(sides), relations, strict=True)
+            for left, right in product(*groups)
+        ]
+
+    def _side(self, depth: int) -> list[Expression]:
+        """Read an expression, or a group of them."""
+        if not self._encloses(","):
+            return [self._expression(depth)]
+        self._take("(")
+        members = [self._expression(self._deeper(depth))]
+        while self._take(","):
+            members.append(self._expression(self._deeper(depth)))
+        self._expect(")", "a comma or a closing parenthesis")
+        if self._take("+", "-", "*", "/", "**", "^"):
+            raise ValueError(_WHOLE_SIDE)
+        return members
 
     def _expression(self, depth: int) -> Expression:
         start, steps = self._tokens[self._place].start, self._sum(depth)
@@ -167,6 +150,8 @@ class _Parser:
         function = self._take(*FUNCTIONS)
         self._expect("(", "a name or a number")
         steps = self._sum(self._deeper(depth))
+        if self._take(","):
+            raise ValueError(_WHOLE_SIDE)
         self._expect(")", "a closing parenthesis")
         return [*steps, function] if function else steps
 
@@ -177,7 +162,8 @@ def _compare(left: Expression, relation: str, right: Expression) -> Comparison:
         raise ValueError(
             f"{left.text} {relation} {right.text} names no parameter, so it is always true or impossible."
         )
-    if len(set(sizes.values()) - {1}) > 1:
+    sizes |= {side.text: size_of(s) for side in (left, right) for s in side.steps if isinstance(s, tuple)}
+    if len({size_of(step) for step in left.steps + right.steps} - {1}) > 1:
         raise ValueError(f"Vectors are compared entry by entry, but their sizes differ: {sizes}.")
     if relation[0] == "<":
         return Comparison(right, relation.replace("<", ">"), left)

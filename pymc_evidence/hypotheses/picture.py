@@ -64,7 +64,7 @@ def _quantity(
         only = references[0].text
         return only, lambda v: v[only][:, 0], lambda x: {r.text: x[:, None] for r in references}
     first = statement.comparisons[0]
-    single = all(len(reference.places) == 1 for reference in first.references)
+    single = first.size == 1
     if statement.equalities or (len(statement.conditions) == 1 and single and first.relation != "="):
         below = first.below.text if len(first.below.steps) == 1 else f"({first.below.text})"
         label = first.above.text if below == "0" else f"{first.above.text} − {below}"

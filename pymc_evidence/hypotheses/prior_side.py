@@ -8,8 +8,10 @@ import numpy as np
 from pymc_evidence._arrays import Array
 from pymc_evidence._findings import Findings
 from pymc_evidence._statistics import resample, weight_size
+from pymc_evidence.hypotheses.contrasts import Contrast
 from pymc_evidence.hypotheses.counting import PriorDraws
 from pymc_evidence.hypotheses.escapes import Escape, Lines
+from pymc_evidence.hypotheses.marginals import Marginals
 from pymc_evidence.hypotheses.masses import Mass, integrate
 from pymc_evidence.hypotheses.names import Reference
 from pymc_evidence.hypotheses.parts import Part, parts_of
@@ -95,6 +97,15 @@ class PriorSide:
     def normaliser(self) -> Findings:
         """What makes the density's integral one."""
         return prior_masses(self._problem, self._whole_hints, self.space.key, self._weighted)
+
+    @cached_property
+    def _marginals(self) -> Marginals:
+        return Marginals(self._side)
+
+    def by_quadrature(self, contrast: Contrast) -> Mass | None:
+        """Return the mass of a contrast of the posterior's coordinates, if that is easy."""
+        found = self._marginals.mass(replace(contrast, weights=contrast.weights[self.columns]))
+        return Mass(found) if found else None
 
     def values(self, statement: Statement) -> Values:
         """Return a statement's quantities at rough draws of the prior, for a plot."""

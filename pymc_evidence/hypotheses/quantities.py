@@ -45,7 +45,7 @@ class Quantities:
                 self._graphs[intercept] = level - pt.tensordot(means, pt.concatenate(rows), 1)
                 self._free.discard(intercept)
         self.layout = cache(self._layout)
-        self._names = Names({name: partial(self.layout, name) for name in self._graphs})
+        self.names = Names({name: partial(self.layout, name) for name in self._graphs})
 
     def is_free(self, name: str) -> bool:
         """Tell whether a quantity is a free variable as it stands."""
@@ -55,11 +55,24 @@ class Quantities:
         """Return a quantity in terms of the model's random variables."""
         return self._graphs[name]
 
+    def declare(self, name: str, graph: Any) -> str:
+        """Add a quantity that no text can name, and return the name that references to it are to have."""
+        while name in self._graphs:
+            name += "'"
+        self._graphs[name] = graph
+        return name
+
+    def dims(self, name: str) -> list[Any]:
+        """Name a quantity's dimensions, in the order of its labels."""
+        if name in self._fit.data_vars:
+            return [dim for dim in self._fit[name].dims if dim not in ("chain", "draw")]
+        return list(self.space.model.named_vars_to_dims.get(name, ()))
+
     def reference(self, text: str) -> Reference:
         """Read a text that is one name, with or without labels."""
-        found = self._names.read(text := text.strip(), 0)
+        found = self.names.read(text := text.strip(), 0)
         if found is None or found.text != text:
-            raise self._names.unknown(text)
+            raise self.names.unknown(text)
         return found
 
     def _layout(self, name: str) -> Layout:
@@ -96,8 +109,12 @@ class Quantities:
         return [self._graphs[reference.name].ravel()[reference.places] for reference in references]
 
     def statement(self, text: str) -> Statement:
-        """Parse a statement, and sort its equalities by whether they hold on a set with volume."""
-        equalities, conditions, comparisons = [], [], parse(text, self._names)
+        """Parse a statement."""
+        return self.joined(text, parse(text, self.names))
+
+    def joined(self, text: str, comparisons: list[Comparison]) -> Statement:
+        """Join some comparisons, and sort their equalities by whether they hold on a set with volume."""
+        equalities, conditions = [], []
         self._require_small(text, comparisons)
         for comparison in comparisons:
             if not self.behind([comparison], direct=True):

@@ -9,12 +9,14 @@ from pymc_evidence._findings import Allowance, Estimate, Findings
 from pymc_evidence._warnings import prefixed
 from pymc_evidence.checks.estimates import check_estimate
 from pymc_evidence.hypotheses.boundaries import Ladder, NoLimitError, approach
+from pymc_evidence.hypotheses.contrasts import Contrast, find_contrasts
 from pymc_evidence.hypotheses.masses import Mass, integrate
 from pymc_evidence.hypotheses.parts import parts_of
 from pymc_evidence.hypotheses.prior_side import PriorSide
 from pymc_evidence.hypotheses.quantities import Quantities
 from pymc_evidence.hypotheses.statement import Statement, Values
 from pymc_evidence.hypotheses.terrain import Side, Terrain
+from pymc_evidence.hypotheses.together import masses_together
 from pymc_evidence.pipeline.evidence import estimate_from
 from pymc_evidence.pipeline.methods import METHODS, Settings
 from pymc_evidence.pipeline.problem import Problem
@@ -27,25 +29,43 @@ _PLOTTED = 10**6  # numbers
 
 
 class Scorer:
-    """Scores statements from the draws of one fit."""
+    """Scores statements from the draws of one fit. `whole` is their log integral, if that is known."""
 
     def __init__(
-        self, problem: Problem, quantities: Quantities, statements: list[Statement], draws: Draws, plan: Plan
+        self,
+        problem: Problem,
+        quantities: Quantities,
+        draws: Draws,
+        plan: Plan,
+        whole: Estimate | None = None,
     ) -> None:
         self._problem, self._plan, self.draws, posterior = problem, plan, draws, draws.posterior
-        hints = posterior.thinned_points(_HINTS)
-        self.prior = PriorSide(problem, quantities, statements, hints)
+        self._hints, self._known = posterior.thinned_points(_HINTS), whole
         self._side = Side(
             quantities=quantities,
             space=problem.space,
             density=posterior.plain,
             points=posterior.thinned_points(_POINTS + 1),
-            starts=problem.prior.starts(hints, problem.rng),
+            starts=problem.prior.starts(self._hints, problem.rng),
             work=posterior.fit_work,
             is_prior=False,
             is_rounded=posterior.sample.lost is not None,
         )
         self._masses: dict[Statement, Mass] = {}
+        self._contrasts: dict[Statement, Contrast] = {}
+        self._batched: dict[Statement, Estimate] = {}
+
+    def prior_side(self, statements: list[Statement]) -> PriorSide:
+        """Return the part of the prior that some statements depend on."""
+        return PriorSide(self._problem, self._side.quantities, statements, self._hints)
+
+    def foresee(self, statements: list[Statement]) -> None:
+        """Integrate at once those of some statements that are contrasts, which makes `score` quick."""
+        self._contrasts = find_contrasts(self._side, statements)
+        if self._contrasts and not check_estimate(whole := self._whole.estimate):
+            self._batched = masses_together(
+                self.draws.posterior, whole, self._side.starts, self._contrasts, self._problem.rng
+            )
 
     def values(self, statement: Statement) -> Values:
         """Return a statement's quantities at draws of the posterior, for a plot."""
@@ -55,22 +75,35 @@ class Scorer:
         )
 
     @cached_property
-    def _whole(self) -> Mass:
+    def integral(self) -> Estimate:
+        """The log integral of the whole posterior."""
+        if self._known is not None:
+            return self._known
         estimate, self.draws = estimate_from(
             self._problem, self.draws, self._plan, METHODS["bridge"], Settings()
         )
+        return estimate
+
+    @cached_property
+    def _whole(self) -> Mass:
+        estimate = self.integral
         own = {"own_draws": 1} if self.draws.own else {}
         findings = Findings(allowances=self.draws.findings.allowances, diagnostics=own)
         return Mass(estimate.shifted(-self.draws.posterior.log_factor), findings)
 
-    def score(self, statement: Statement) -> tuple[Estimate, Findings]:
+    def score(self, statement: Statement, side: PriorSide | None) -> tuple[Estimate, Findings]:
         """Return the log evidence under a statement, but for constants that all statements share."""
         if not statement.comparisons:
             return self._whole.estimate, self._whole.findings
-        cases = self.prior.cases(settled := self.prior.settle(statement))
-        infinite = _where_infinite(settled, cases)
+        assert side is not None
+        contrast = self._contrasts.get(statement)
+        # A finite mass by quadrature shows that there is nothing to settle, and no limit to approach.
+        prior = side.by_quadrature(contrast) if contrast else None
+        settled = statement if prior else side.settle(statement)
+        cases = [settled] if prior else side.cases(settled)
+        infinite, prior = _where_infinite(settled, cases), prior or side.mass(cases)
         try:
-            prior, posterior, findings = self._both_masses(statement, cases)
+            prior, posterior, findings = self._both_masses(statement, cases, side, prior)
         except NoLimitError as error:
             raise ValueError(f"{infinite} {error}".lstrip()) from None
         self._masses[statement] = posterior
@@ -82,13 +115,17 @@ class Scorer:
             diagnostics={"log_prior_mass": np.inf if infinite else prior.estimate.value, "own_draws": 1},
         )
 
-    def _both_masses(self, statement: Statement, cases: list[Statement]) -> tuple[Mass, Mass, Findings]:
-        prior, rng = self.prior.mass(cases), self._problem.rng
+    def _both_masses(
+        self, statement: Statement, cases: list[Statement], side: PriorSide, prior: Mass
+    ) -> tuple[Mass, Mass, Findings]:
+        rng = self._problem.rng
+        if statement in self._batched and not cases[0].approached:
+            return prior, Mass(self._batched[statement]), Findings()
         if rest := self._rest_of_whole(statement):
             return prior, rest, Findings()
         terrains = [Terrain(self._side, case) for case in cases]
         parts = [part for terrain in terrains for part in parts_of(terrain, terrain.statement)]
-        further = self._lent(prior)
+        further = self._lent(prior, side.columns)
         seeds = [part.seeds(rng, None if further is None else part.terrain.adopt(further)) for part in parts]
         if (posterior := integrate(parts, seeds, rng)) is None:
             raise ValueError(
@@ -97,16 +134,16 @@ class Scorer:
             )
         if not cases[0].approached:
             return prior, posterior, Findings()
-        below = Ladder([self.prior.terrain(case) for case in cases], prior, self.prior.normaliser)
+        below = Ladder([side.terrain(case) for case in cases], prior, side.normaliser)
         return approach(cases, below, Ladder(terrains, posterior), rng)
 
-    def _lent(self, prior: Mass) -> Array | None:
+    def _lent(self, prior: Mass, columns: Array) -> Array | None:
         """Return draws of the posterior, with the prior's variables taken from where the statement holds."""
         if not prior.parts:
             return None
         inside = np.concatenate([part.model_points for part in prior.parts])
         x = np.resize(self._side.points, (len(inside), self._side.space.dim))
-        x[:, self.prior.columns] = inside
+        x[:, columns] = inside
         return x
 
     def _rest_of_whole(self, statement: Statement) -> Mass | None:

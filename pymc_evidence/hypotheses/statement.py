@@ -10,6 +10,7 @@ from scipy import special
 from pymc_evidence._arrays import Array
 from pymc_evidence.hypotheses.names import Reference
 
+Step = float | tuple[float, ...] | Reference | str  # a number, a list of them, a quantity or an operation
 Values = Mapping[str, Array]  # the entries of each reference, by its text, with a row for each point
 FUNCTIONS: dict[str, Callable[..., Array]] = {
     "abs": np.abs,
@@ -27,11 +28,18 @@ _MAX_PIECES = 4  # each costs an integral
 _ROUNDINGS = 1000  # that may add up in a quantity, through the transforms and the model's own arithmetic
 
 
+def size_of(step: Step) -> int:
+    """Return the number of entries that a step stands for."""
+    if isinstance(step, Reference):
+        return len(step.places)
+    return len(step) if isinstance(step, tuple) else 1
+
+
 @dataclass(frozen=True, eq=False)
 class Expression:
     """Numbers, references and operations in postfix order, and the text that they were read from."""
 
-    steps: tuple[float | Reference | str, ...]
+    steps: tuple[Step, ...]
     text: str
 
     @property
@@ -46,7 +54,7 @@ class Expression:
             if isinstance(step, Reference):
                 stack.append(values[step.text])
             elif not isinstance(step, str):
-                stack.append(np.full((1, 1), step))
+                stack.append(np.array(step, float, ndmin=2))
             elif step in _UNARY:
                 stack[-1] = _UNARY[step](stack[-1])
             else:
@@ -83,7 +91,8 @@ class Comparison:
     @property
     def size(self) -> int:
         """The number of its entries."""
-        return max(len(r.places) for r in self.references) if self.entries is None else len(self.entries)
+        steps = self.above.steps + self.below.steps
+        return max(map(size_of, steps)) if self.entries is None else len(self.entries)
 
     def sides(self, values: Values) -> Array:
         """Return both sides, as (side, point, entry)."""

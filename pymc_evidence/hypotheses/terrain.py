@@ -15,7 +15,7 @@ from pymc_evidence.hypotheses.residuals import Function, Residual, in_blocks
 from pymc_evidence.hypotheses.statement import Comparisons, Statement, Values, gaps_of
 from pymc_evidence.reading.space import Space
 
-_PROBES = 192, 64  # of the points near the mass, and of those spread over the prior
+PROBES = 192, 64  # of the points near the mass, and of those spread over the prior
 _FAR = 1e100  # beyond it, squares and products overflow
 
 
@@ -36,6 +36,11 @@ class Side:
     work: float  # that of a fit
     is_prior: bool
     is_rounded: bool = False  # whether some of its draws were rounded onto a boundary
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error of the values."""
+        return max(self.space.precision, float(np.finfo(float).eps))
 
 
 class Terrain:
@@ -59,7 +64,7 @@ class Terrain:
     @cached_property
     def probes(self) -> Array:
         """A few points that show how a statement's values vary."""
-        return np.r_[thinned(self.points, _PROBES[0]), thinned(self.starts, _PROBES[1])]
+        return np.r_[thinned(self.points, PROBES[0]), thinned(self.starts, PROBES[1])]
 
     def values(self, y: Array) -> Values:
         """Return the quantities that the statement uses."""
@@ -76,8 +81,8 @@ class Terrain:
 
     @property
     def precision(self) -> float:
-        """The relative rounding error of the values."""
-        return max(self.side.space.precision, float(np.finfo(float).eps))
+        """That of its side."""
+        return self.side.precision
 
 
 def _focus(side: Side, statement: Statement) -> Focus:

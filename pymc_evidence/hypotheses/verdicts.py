@@ -1,6 +1,6 @@
 """From the texts of statements to their verdicts: a Bayes factor, or an evidence for each."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -10,6 +10,7 @@ from pymc_evidence._findings import Allowance, Estimate, Findings
 from pymc_evidence._warnings import EvidenceWarning, prefixed
 from pymc_evidence.checks.verdict import Verdict, is_reliable, judge
 from pymc_evidence.hypotheses.picture import picture
+from pymc_evidence.hypotheses.prior_side import PriorSide
 from pymc_evidence.hypotheses.quantities import Quantities
 from pymc_evidence.hypotheses.scoring import Scorer
 from pymc_evidence.hypotheses.statement import Statement, complement
@@ -22,33 +23,74 @@ from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import BayesFactor
 
 COMPLEMENT, UNRESTRICTED = "complement", "unrestricted"
-_SPOKEN = {COMPLEMENT: "its complement", UNRESTRICTED: "the unrestricted model"}
+SPOKEN = {COMPLEMENT: "its complement", UNRESTRICTED: "the unrestricted model"}
 _REMEDY = "The budget ended first."
+
+
+def any_text(what: str, given: Any) -> str:
+    """Check an argument that is a statement, the complement, or None for the unrestricted model."""
+    if given is not None and not isinstance(given, str):
+        raise TypeError(f'{what} must be a string, such as "d > 0", not {type(given).__name__}.')
+    return UNRESTRICTED if given is None else given.strip()
+
+
+def statement_text(given: Any) -> str:
+    """Check the argument `statement`."""
+    if (text := any_text("`statement`", given)) in SPOKEN:
+        raise ValueError('`statement` must be a statement about the parameters, such as "d > 0".')
+    return text
 
 
 def statement_factor(
     problem: Problem, statement: str, against: str, target_mcse: float | None
 ) -> tuple[BayesFactor, tuple[EvidenceWarning, ...]]:
     """Return the Bayes factor of one statement against another, and its warnings, not yet raised."""
-    scorer, parsed, parts = _score(problem, [statement, against])
-    # The prior's mass cancels, and each statement has allowances of its own.
-    shared = scorer.draws.findings + correct(problem, scorer.draws.posterior, prior_is_normalised=True)
-    trace = picture(parsed[0], scorer.prior.values(parsed[0]), scorer.values(parsed[0]))
-    labels, (first, second) = (statement, _SPOKEN.get(against, against)), parts
-    for label, part in zip(labels, parts, strict=True):
-        shared += Findings(warnings=prefixed(label, part.findings.warnings), notes=_notes(label, part))
-    shared = replace(shared, corrections={}, allowances=(Allowance(second.mcse, _REMEDY),))
-    verdict = _judge(problem, first.value - second.value, first.mcse, shared, target_mcse)
+    scorer, prior, parsed, parts = _score(problem, [statement, against])
+    shared, labels = shared_findings(problem, scorer), (statement, SPOKEN.get(against, against))
+    trace = picture(parsed[0], prior.values(parsed[0]), scorer.values(parsed[0]))
+    verdict = ratio(problem, labels, parts, shared, target_mcse)
     masses = [part.findings.diagnostics.get("log_prior_mass", 0.0) for part in parts]
     factor = factor_of(verdict, labels, {**verdict.findings.diagnostics, "log_prior_mass": masses})
     return replace(factor, _trace=trace), verdict.findings.warnings
+
+
+def shared_findings(problem: Problem, scorer: Scorer) -> Findings:
+    """Return what bears on every factor from a fit. The prior's mass cancels, and so do all constants."""
+    found = scorer.draws.findings + correct(problem, scorer.draws.posterior, prior_is_normalised=True)
+    return replace(found, corrections={}, allowances=())
+
+
+def ratio(
+    problem: Problem,
+    labels: tuple[str, str],
+    parts: Sequence[Verdict],
+    shared: Findings,
+    target: float | None,
+) -> Verdict:
+    """Return the verdict on the first of two statements against the second."""
+    first, second = parts
+    for label, part in zip(labels, parts, strict=True):
+        shared += Findings(warnings=prefixed(label, part.findings.warnings), notes=_notes(label, part))
+    shared += Findings(allowances=(Allowance(second.mcse, _REMEDY),))
+    return _judge(problem, first.value - second.value, first.mcse, shared, target)
 
 
 def statement_evidences(
     problem: Problem, texts: Mapping[Any, str], target_mcse: float | None
 ) -> tuple[dict[Any, Evidence], list[EvidenceWarning]]:
     """Return the model's evidence under each named statement, and the warnings, not yet raised."""
-    scorer, _, parts = _score(problem, list(texts.values()))
+    scorer, _, _, parts = _score(problem, list(texts.values()))
+    return evidences(problem, scorer, texts, parts, target_mcse)
+
+
+def evidences(
+    problem: Problem,
+    scorer: Scorer,
+    texts: Mapping[Any, str],
+    parts: Sequence[Verdict],
+    target_mcse: float | None,
+) -> tuple[dict[Any, Evidence], list[EvidenceWarning]]:
+    """Do the same, given the verdict on each."""
     posterior = scorer.draws.posterior
     shared = replace(scorer.draws.findings, allowances=()) + correct(problem, posterior)
     results, warnings = {}, list(shared.warnings)
@@ -83,18 +125,39 @@ def _about(text: str) -> Iterator[None]:
         raise ValueError(f"{text!r} cannot be tested. {error}") from error
 
 
-def _score(problem: Problem, texts: list[str]) -> tuple[Scorer, list[Statement], list[Verdict]]:
+def read_statements(quantities: Quantities, texts: Sequence[str]) -> dict[str, Statement]:
+    """Parse some texts. The complement is that of all the others, and comes after them."""
+    parsed = {text: quantities.statement(text) for text in texts if text not in SPOKEN}
+    others = {UNRESTRICTED: Statement(), COMPLEMENT: complement(list(parsed.values()))}
+    return parsed | {text: statement for text, statement in others.items() if text in texts}
+
+
+def plan_for(quantities: Quantities, statements: Iterable[Statement]) -> Plan:
+    """Return what may be done with a fit, for the sake of some statements."""
+    variables = quantities.behind([c for statement in statements for c in statement.comparisons], direct=True)
+    return Plan(straight=True, search=True, replace=True, retry=True, tested=tuple(v.name for v in variables))
+
+
+def scorer_for(problem: Problem, quantities: Quantities, statements: Iterable[Statement]) -> Scorer:
+    """Check and cover the fit."""
+    plan = plan_for(quantities, statements)
+    return Scorer(problem, quantities, cover(problem, check(read(problem, plan), plan), plan), plan)
+
+
+def verdict_on(
+    problem: Problem, scorer: Scorer, prior: PriorSide | None, text: str, statement: Statement
+) -> Verdict:
+    """Score one statement, or refuse it."""
+    with _about(text):
+        estimate, findings = scorer.score(statement, prior)
+    return judge(replace(estimate, remedy=None), findings, problem.budget, problem.space.dim)
+
+
+def _score(problem: Problem, texts: list[str]) -> tuple[Scorer, PriorSide, list[Statement], list[Verdict]]:
     """Parse the statements before any long work, then check and cover the fit, and score each."""
     quantities = Quantities(problem)
-    parsed = {text: quantities.statement(text) for text in texts if text not in (COMPLEMENT, UNRESTRICTED)}
-    stated = list(parsed.values())
-    parsed |= {UNRESTRICTED: Statement(), COMPLEMENT: complement(stated)}
-    tested = tuple(v.name for v in quantities.behind([c for s in stated for c in s.comparisons], direct=True))
-    plan = Plan(straight=True, search=True, replace=True, retry=True, tested=tested)
-    scorer = Scorer(problem, quantities, stated, cover(problem, check(read(problem, plan), plan), plan), plan)
-    verdicts = {}
-    for text in (text for text in parsed if text in texts):
-        with _about(text):
-            estimate, findings = scorer.score(parsed[text])
-        verdicts[text] = judge(replace(estimate, remedy=None), findings, problem.budget, problem.space.dim)
-    return scorer, [parsed[text] for text in texts], [verdicts[text] for text in texts]
+    parsed = read_statements(quantities, texts)
+    scorer = scorer_for(problem, quantities, parsed.values())
+    prior = scorer.prior_side(list(parsed.values()))
+    verdicts = {text: verdict_on(problem, scorer, prior, text, parsed[text]) for text in parsed}
+    return scorer, prior, [parsed[text] for text in texts], [verdicts[text] for text in texts]

@@ -37,6 +37,10 @@ def _label(name: Any) -> str:
     return textwrap.fill(str(name), 42, max_lines=3, placeholder=" ...")
 
 
+def _probability(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.3f}" if value >= 0.0005 else "<0.001"
+
+
 def _points(ax: Any, table: pd.DataFrame, places: np.ndarray, horizontal: bool) -> None:
     values, errors, doubtful = (
         table["log_bf"].to_numpy(),
@@ -57,12 +61,12 @@ def _points(ax: Any, table: pd.DataFrame, places: np.ndarray, horizontal: bool) 
 
 
 def plot_compare(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """Plot each model's log Bayes factor against the best, with 95% Monte Carlo error bars.
+    """Plot each row's log Bayes factor, with 95% Monte Carlo error bars.
 
     Parameters
     ----------
     table : pandas.DataFrame
-        The result of `compare`, or some of its rows.
+        The result of `compare`, `hypothesis_table` or `pairwise`, or some of its rows.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default in a new figure.
 
@@ -71,19 +75,21 @@ def plot_compare(table: pd.DataFrame, *, ax: Any = None) -> Any:
     matplotlib.axes.Axes
     """
     _require_columns(table, "compare")
-    labels, places = [_label(name) for name in table.index], np.arange(len(table))
+    places, of_statements = np.arange(len(table)), "error" in table and "log_evidence" not in table
+    refused = table["error"].notna() if of_statements else np.zeros(len(table), bool)
+    labels = [_label(name) + " (refused)" * bool(no) for name, no in zip(table.index, refused, strict=True)]
     lines = max((label.count("\n") + 1 for label in labels), default=1)
     ax = _new_axes(1, (9, 1.5 + (0.14 + 0.18 * lines) * len(table))) if ax is None else ax
     _points(ax, table, places, horizontal=True)
     ax.axvline(0, **_GUIDE)
     ax.set_yticks(places, labels, parse_math=False, fontsize=10)
     ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.set_xlabel("log Bayes factor against the best", fontsize=12)
+    ax.set_xlabel(
+        "log Bayes factor " + ("for the statement" if of_statements else "against the best"), fontsize=12
+    )
     if "probability" in table:
         side = ax.secondary_yaxis("right")
-        side.set_yticks(
-            places, [f"{p:.3f}" if p >= 0.0005 else "<0.001" for p in table["probability"]], fontsize=10
-        )
+        side.set_yticks(places, [_probability(p) for p in table["probability"]], fontsize=10)
         side.set_ylabel("probability", fontsize=12)
     return ax
 

@@ -14,6 +14,7 @@ from pymc_evidence.report.evidence import Evidence, paragraphs
 from pymc_evidence.report.factor import joint_notes
 
 _WIDTH = 80
+_MAX_NAME = 58
 _MAX_NOTES = 8
 
 
@@ -26,21 +27,28 @@ class Comparison(pd.DataFrame):
         return paragraphs("Note", notes[:_MAX_NOTES] + more)
 
     def __repr__(self) -> str:
+        # The notes give each error in full.
+        shown = pd.DataFrame(self).drop(columns="error", errors="ignore").rename(index=_shortened)
         # The columns that say least give way first, and the rest wrap rather than hide.
-        shown = pd.DataFrame(self)
         for column in ("probability_mcse", "rank", "mcse", None):
             text = shown.to_string(max_rows=60, float_format=_number)
             if column is None or max(map(len, text.splitlines())) <= _WIDTH:
                 break
             shown = shown.drop(columns=column, errors="ignore")
         lines = [shown.to_string(max_rows=60, float_format=_number, line_width=_WIDTH)]
-        if hidden := [str(column) for column in self.columns if column not in shown.columns]:
+        if hidden := [str(column) for column in self.columns if column not in (*shown.columns, "error")]:
             lines.append(f"Not shown: {', '.join(hidden)}.")
         return "\n".join(lines + self._notes())
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<pre>{escape(note)}</pre>" for note in self._notes())
         return f'<div class="tex2jax_ignore mathjax_ignore">{pd.DataFrame(self)._repr_html_()}{notes}</div>'
+
+
+def _shortened(name: Any) -> Any:
+    """Cut the middle out of a name that would leave no room for a column beside it."""
+    half = _MAX_NAME // 2 - 2
+    return f"{name[:half]} .. {name[-half:]}" if isinstance(name, str) and len(name) > _MAX_NAME else name
 
 
 def _number(value: float) -> str:

@@ -5,13 +5,13 @@ import numpy as np
 from pymc_evidence._arrays import Array, Sample
 from pymc_evidence._budget import Budget
 from pymc_evidence._statistics import resample
+from pymc_evidence.batches.modes import remote_points
 from pymc_evidence.batches.weighing import draw
 from pymc_evidence.checks import limits
 from pymc_evidence.selection.frames import Frame, choose_frame
 from pymc_evidence.selection.handover import Handed, Handover, Request
 from pymc_evidence.selection.models import keys_of
 
-_REMOTE = 3
 _SEED_PAIRS = 1000
 _SEED_POWER = 0.5  # of their weights, so that seeds stay varied where those are uneven
 
@@ -24,7 +24,7 @@ class Submodels:
     ) -> None:
         self._handover, self.whole, self.budget, self.slices = handover, whole, budget, handover.slices
         self.fit_work, self.cost = handover.fit_work, self.slices.cost
-        self.starts, self.remote = handover.starts, _remote(sample.x)
+        self.starts, self.remote = handover.starts, remote_points(sample.x)
         full = np.ones(len(self.slices.absent), bool)
         self._results = dict.fromkeys(keys_of(full[None]), whole)
         self.frame: Frame | None = None
@@ -60,13 +60,3 @@ class Submodels:
             return self.whole.points
         rows = rng.permutation(resample(_SEED_POWER * log_weights[0], _SEED_PAIRS, rng))
         return self.frame.in_chart(points[0, rows])
-
-
-def _remote(x: Array) -> Array:
-    """Return a few draws that are far from the rest and from each other, as those of a small mode are."""
-    scores = (x - np.median(x, axis=0)) / (x.std(axis=0) + 1e-300)
-    distances, rows = np.abs(scores).max(axis=1), []
-    for _ in range(_REMOTE):
-        rows.append(distances.argmax())
-        distances = np.minimum(distances, np.abs(scores - scores[rows[-1]]).max(axis=1))
-    return x[rows]

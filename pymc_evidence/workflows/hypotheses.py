@@ -1,6 +1,6 @@
 """Bayes factors for statements about the parameters, from one fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -10,7 +10,18 @@ from pymc_evidence._budget import Budget, Report
 from pymc_evidence._parallel import array_work
 from pymc_evidence._progress import progress_bar
 from pymc_evidence._warnings import emit
-from pymc_evidence.hypotheses.verdicts import COMPLEMENT, UNRESTRICTED, statement_evidences, statement_factor
+from pymc_evidence.hypotheses.pairwise import pairwise_table
+from pymc_evidence.hypotheses.quantities import Quantities
+from pymc_evidence.hypotheses.rows import rows_by_entry, rows_by_statement
+from pymc_evidence.hypotheses.tables import Tabulation
+from pymc_evidence.hypotheses.verdicts import (
+    COMPLEMENT,
+    UNRESTRICTED,
+    any_text,
+    statement_evidences,
+    statement_factor,
+    statement_text,
+)
 from pymc_evidence.pipeline.problem import Problem, read_problem
 from pymc_evidence.report.factor import BayesFactor
 from pymc_evidence.report.table import comparison_table, prior_weights
@@ -44,7 +55,8 @@ def hypothesis(
     statement : str
         Such as ``"beta[ped] = 0"``, ``"abs(d) < 0.1"`` or ``"mu[a] < mu[b] < mu[c] & tau = 0"``, with
         names as `arviz.summary` prints them. It may use arithmetic, ``abs``, ``exp``, ``log``, ``sqrt``,
-        ``logit`` and ``invlogit``, and has at most 2,000 characters and 20 levels of nesting.
+        ``logit`` and ``invlogit``, groups as in ``"(a, b) > c"`` and lists as in ``"p = [0.2, 0.8]"``.
+        It has at most 2,000 characters and 20 levels of nesting.
     against : str, optional
         Another statement, or ``"complement"``. By default, the unrestricted model.
     target_mcse : float, optional
@@ -67,9 +79,7 @@ def hypothesis(
         If a statement cannot be read, is impossible or always true under the prior, involves an
         improper prior, or has a factor that is zero, infinite or beyond us. The message says which.
     """
-    texts = [_text("`statement`", statement), _text("`against`", against)]
-    if texts[0] in (COMPLEMENT, UNRESTRICTED):
-        raise ValueError('`statement` must be a statement about the parameters, such as "d > 0".')
+    texts = [statement_text(statement), any_text("`against`", against)]
     with array_work(), progress_bar(progressbar) as report:
         problem = _problem(
             model, idata, target_mcse, allow_improper, prior_potentials, normalized, random_seed, report
@@ -115,7 +125,7 @@ def compare_hypotheses(
     """
     if not isinstance(hypotheses, Mapping) or not hypotheses:
         raise TypeError('`hypotheses` must be a dict from names to statements, such as {"none": "d = 0"}.')
-    texts = {name: _text(f"The hypothesis {name!r}", text) for name, text in hypotheses.items()}
+    texts = {name: any_text(f"The hypothesis {name!r}", text) for name, text in hypotheses.items()}
     if set(texts.values()) <= {COMPLEMENT, UNRESTRICTED}:
         raise ValueError('`hypotheses` must hold a statement about the parameters, such as "d > 0".')
     weights = prior_weights(prior_probabilities, list(hypotheses))
@@ -128,10 +138,125 @@ def compare_hypotheses(
     return comparison_table(results, weights, check_data=False)[0]
 
 
-def _text(what: str, given: Any) -> str:
-    if given is not None and not isinstance(given, str):
-        raise TypeError(f'{what} must be a string, such as "d > 0", not {type(given).__name__}.')
-    return UNRESTRICTED if given is None else given.strip()
+def hypothesis_table(
+    model: Any,
+    idata: Any,
+    statement: str | Sequence[str] | Mapping[Any, str],
+    *,
+    against: str | None = None,
+    target_mcse: float | None = None,
+    allow_improper: Sequence[str] | None = None,
+    prior_potentials: Sequence[str] | None = None,
+    normalized: Sequence[str] | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Return a Bayes factor for each entry of a statement, or for each of several statements.
+
+    Parameters
+    ----------
+    model : pymc.Model or bambi.Model
+        The unrestricted model.
+    idata : xarray.DataTree or arviz.InferenceData
+        Its fit.
+    statement : str, list of str or dict
+        As in `hypothesis`. One string gives a row for each entry of its vectors and each member of its
+        groups, as ``"beta = 0"`` and ``"(a, beta) > 0"`` do. A list gives a row for each whole statement,
+        and a dict names those rows.
+    against : str, optional
+        Another statement, or ``"complement"`` for each row's own. By default, the unrestricted model. If
+        `statement` is split into entries, so is this, as in ``"beta > 0"`` against ``"beta = 0"``.
+    target_mcse, allow_improper, prior_potentials, normalized, random_seed, progressbar
+        As in `hypothesis`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With the columns ``log_bf``, which is for the statement, ``log_bf_mcse``, ``warning``, and ``error``,
+        the reason if a row is refused. Rows that are each about one entry are named as `arviz.summary`
+        names them. Pass it to `plot_compare`.
+
+    Raises
+    ------
+    ValueError
+        If a single string cannot be read, or every row is refused.
+    """
+    other = any_text("`against`", against)
+    texts = statement_text(statement) if isinstance(statement, str) else _statements(statement)
+    with array_work(), progress_bar(progressbar) as report:
+        problem = _problem(
+            model, idata, target_mcse, allow_improper, prior_potentials, normalized, random_seed, report
+        )
+        quantities = Quantities(problem)
+        if isinstance(texts, str):
+            rows = rows_by_entry(quantities, texts, other)
+        else:
+            rows = rows_by_statement(quantities, texts, other)
+        table, warnings = Tabulation(problem, quantities, rows).table(target_mcse)
+    emit(warnings)
+    return table
+
+
+def pairwise(
+    model: Any,
+    idata: Any,
+    variable: str,
+    *,
+    by: str | Sequence[str] | None = None,
+    against: str | None = None,
+    target_mcse: float | None = None,
+    allow_improper: Sequence[str] | None = None,
+    prior_potentials: Sequence[str] | None = None,
+    normalized: Sequence[str] | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Return the Bayes factor for the equality of each pair of levels.
+
+    Parameters
+    ----------
+    model : pymc.Model or bambi.Model
+        The unrestricted model.
+    idata : xarray.DataTree or arviz.InferenceData
+        Its fit.
+    variable : str
+        A variable whose entries are the levels. For a Bambi model, a factor of its formula, or several as in
+        ``"a:b"``. The levels' values are then marginal means on the link scale: averaged equally over the
+        other factors, with covariates at their means.
+    by : str or list of str, optional
+        Dimensions of the variable, or other factors, within each level of which the pairs are compared.
+    against : str, optional
+        As in `hypothesis`, but by default that the pair differs.
+    target_mcse, allow_improper, prior_potentials, normalized, random_seed, progressbar
+        As in `hypothesis`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table of `hypothesis_table`, with rows such as ``"a = b"`` or ``"a = b | wool=A"``. It also has
+        the posterior mean ``difference``, and the ``prior_probability`` and ``probability`` of the equality.
+        With m levels that prior is 0.5 ** (2 / m). The factor itself is not corrected for their number.
+    """
+    if not isinstance(variable, str):
+        raise TypeError(
+            f"`variable` must be the name of a variable or a factor, not {type(variable).__name__}."
+        )
+    within, other = names("by", by), COMPLEMENT if against is None else any_text("`against`", against)
+    with array_work(), progress_bar(progressbar) as report:
+        problem = _problem(
+            model, idata, target_mcse, allow_improper, prior_potentials, normalized, random_seed, report
+        )
+        table, warnings = pairwise_table(problem, variable.strip(), within, other, target_mcse)
+    emit(warnings)
+    return table
+
+
+def _statements(given: Any) -> dict[Any, str]:
+    if not isinstance(given, Iterable) or not (listed := list(given)):
+        raise TypeError('`statement` must be a string such as "beta = 0", or a list or a dict of some.')
+    if isinstance(given, Mapping):
+        return {name: statement_text(given[name]) for name in listed}
+    return {text: text for text in map(statement_text, listed)}
 
 
 def _problem(

@@ -9,9 +9,17 @@ import pandas as pd
 
 from pymc_evidence._arguments import RandomSeed
 from pymc_evidence._warnings import emit
+from pymc_evidence.families.following import follow
 from pymc_evidence.families.gathering import gather_grid
-from pymc_evidence.families.grids import can_carry, into_stretches, score_along
-from pymc_evidence.families.jobs import Sampler, run_jobs, score_each
+from pymc_evidence.families.grids import (
+    can_carry,
+    into_stretches,
+    require_default_method,
+    score_along,
+    score_models,
+)
+from pymc_evidence.families.jobs import Sampler, Scorer, run_jobs, score_each
+from pymc_evidence.hypotheses.verdicts import any_text, statement_text
 from pymc_evidence.report.factor import as_evidence
 
 
@@ -19,6 +27,8 @@ def prior_sensitivity(
     build: Callable[[Any], Any],
     grid: Iterable[Any],
     *,
+    statement: str | None = None,
+    against: str | None = None,
     reference: Any = None,
     name: str = "setting",
     refit: bool = False,
@@ -38,9 +48,11 @@ def prior_sensitivity(
     ----------
     build : callable
         Takes a setting, and returns either a pair of models, for the first against the second, or
-        one model, to be set against `reference`.
+        one model, to be set against `reference` or to have a `statement` tested in it.
     grid : iterable
         The settings, with like ones next to each other.
+    statement, against : str, optional
+        As in `hypothesis`. The factor is then that of the statement, in the model of each setting.
     reference : Evidence, optional
         What a single model is compared with. By default, itself at the first setting.
     name : str, default "setting"
@@ -68,8 +80,20 @@ def prior_sensitivity(
     fixed = None if reference is None else as_evidence(reference, "`reference`")
     carried = not refit and can_carry(len(settings), options)
     batches = into_stretches([partial(build, setting) for setting in settings], carried)
-    score = score_along if carried else score_each
+    score: Scorer = partial(score_along, score_models) if carried else score_each
+    if statement is not None or against is not None:
+        score, check_data = _following(statement, against, reference, options), False
     outcomes = run_jobs(batches, sample, options, executor, random_seed, progressbar, score)
     table, warnings = gather_grid(settings, name, outcomes, fixed, check_data)
     emit(warnings)
     return table
+
+
+def _following(statement: Any, against: Any, reference: Any, options: dict[str, Any]) -> Scorer:
+    if statement is None:
+        raise ValueError('`against` needs a `statement`, such as statement="d > 0", against="d = 0".')
+    if reference is not None:
+        raise ValueError("A `statement` is set against `against`, so it cannot go with a `reference`.")
+    require_default_method(options)
+    texts = statement_text(statement), any_text("`against`", against)
+    return partial(score_along, partial(follow, texts))

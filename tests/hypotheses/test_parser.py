@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from pymc_evidence.hypotheses.names import Layout, Names
 from pymc_evidence.hypotheses.parser import MAX_DEPTH, MAX_LENGTH, parse
+from pymc_evidence.hypotheses.splitting import split
 from pymc_evidence.hypotheses.statement import TRUE, Statement
 
 AXES = {
@@ -142,3 +143,58 @@ SIDES = st.recursive(st.sampled_from(["b", "ab", "2", "0.5"]), _join, max_leaves
 def test_statements_mean_what_python_means(first, relation, second, other, third):
     text = f"{first} {relation} {second} {other} {third}"
     assert holds(text)[0] == eval(text, {"a": 0, "b": 10, "ab": 20})
+
+
+@pytest.mark.parametrize(
+    ("text", "same"),
+    [
+        ("(a, b) < ab", "a < ab & b < ab"),
+        (
+            "0 <= (a, (b - 1) * 2) < (ab, n)",
+            "a >= 0 & (b - 1) * 2 >= 0 & a < ab & a < n & (b - 1) * 2 < ab & (b - 1) * 2 < n",
+        ),
+        ("((a, b) = 1) & ab > 0", "a = 1 & b = 1 & ab > 0"),
+        ("n = [1, -1/4, 2e1]", "n[0] = 1 & n[1] = -1/4 & n[2] = 20"),
+        ("2 * [1, 2] > a", "2 > a & 4 > a"),
+    ],
+)
+def test_groups_and_lists_are_short_for_each_comparison(text, same):
+    short, long = (tuple(parse(one, NAMES)) for one in (text, same))
+    assert sum(comparison.size for comparison in short) >= len(long)
+    found, expected = (np.concatenate([c.gaps(values(own))[0] for c in own]) for own in (short, long))
+    assert sorted(found) == sorted(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("n = [1, 2]", "sizes differ"),
+        ("n = [1, 2, 3", "holds numbers"),
+        ("[a, b] = 0", "group them"),
+        ("n = [1, 2, 1/0]", "not finite"),
+        ("2 * (a, b) > 0", "whole side"),
+        ("(a, b) / 2 > 0", "whole side"),
+        ("a, b > 0", "Expected a comparison"),
+        (f"({'a,' * 40}a) > ({'b,' * 40}b)", "more than 1000 comparisons"),
+    ],
+)
+def test_groups_and_lists_that_cannot_be_read(text, message):
+    with pytest.raises(ValueError, match=message):
+        parse(text, NAMES)
+
+
+@pytest.mark.parametrize(
+    ("text", "rows"),
+    [
+        ("m[y, z] > 0.1 * a", {"m[y, z, u] > 0.1 * a": "m[y, z, u]", "m[y, z, v] > 0.1 * a": "m[y, z, v]"}),
+        ("0 < (a, m[0, 1]) < 1", {"0 < a < 1": "a", "0 < m[x, v] < 1": "m[x, v]"}),
+        ("(a, b) > ab", {"a > ab": None, "b > ab": None}),
+        ("a = [0, 1/2] & a > -1", {"a = 0 & a > -1": "a", "a = 1/2 & a > -1": "a"}),
+    ],
+)
+def test_a_statement_is_split_into_rows(text, rows):
+    found = split(text, NAMES)
+    assert {single.text: single.subject for single in found} == rows
+    for single in found:
+        own, again = single.comparisons, parse(single.text, NAMES)
+        assert [c.gaps(values(own)).item() for c in own] == [c.gaps(values(again)).item() for c in again]

@@ -1,0 +1,86 @@
+"""The marginal means of a Bambi model's factors, as weights of its coefficients.
+
+They follow Searle, Speed and Milliken (1980): other factors are averaged with equal weights, covariates are
+at their means, and group-specific effects are zero.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_evidence._arrays import Array
+from pymc_evidence._compat import bambi_design
+from pymc_evidence._terms import factors
+
+
+class Margins:
+    """The columns of the data that the common terms of a main formula use, and the levels of its factors."""
+
+    def __init__(self, spec: Any) -> None:
+        self._data, self._terms, self._smoothed = bambi_design(spec)
+        self._parts = [part for term in self._terms.values() for part in term.components]
+        coded = {column for part in self._parts if part.kind == "categoric" for column in self._columns(part)}
+        self._used = list(dict.fromkeys(column for part in self._parts for column in self._columns(part)))
+        self.levels = {
+            column: self._levels(column)
+            for column in self._used
+            if column in coded or self._data[column].dtype.kind not in "iuf"
+        }
+
+    def _columns(self, part: Any) -> list[str]:
+        return sorted(part.var_names & set(self._data.columns))
+
+    def _levels(self, column: str) -> pd.Series:
+        """Return the values of a factor: in the order of its categories, or else of its coefficients."""
+        values = self._data[column].drop_duplicates().sort_values(ignore_index=True)
+        for part in self._parts if not isinstance(values.dtype, pd.CategoricalDtype) else []:
+            if (
+                part.kind == "categoric"
+                and self._columns(part) == [column]
+                and set(part.levels) == set(values)
+            ):
+                return values.iloc[pd.Index(values).get_indexer(part.levels)]
+        return values
+
+    def columns_of(self, text: str) -> list[str] | None:
+        """Return the columns behind a term, or behind some joined by colons; None if it names none."""
+        known = {part.name: self._columns(part) for part in self._parts} | {c: [c] for c in self._used}
+        known |= {
+            name: [c for part in t.components for c in self._columns(part)] for name, t in self._terms.items()
+        }
+        pieces = [text] if text in known else sorted(factors(text), key=text.find)
+        if not set(pieces) <= set(known):
+            return None
+        return list(dict.fromkeys(column for piece in pieces for column in known[piece]))
+
+    def weights(self, compared: Sequence[str], by: Sequence[str]) -> dict[str, Array]:
+        """Return, for each term that differs among the compared cells, (cell of `by`, cell, coefficient)."""
+        if smoothed := self._smoothed & set(compared):
+            raise ValueError(
+                f"{sorted(smoothed)} also enter a Gaussian process, which we cannot average over. State each "
+                "difference of the common terms in `hypothesis_table`."
+            )
+        cells, found = [*by, *compared], {}
+        shape = [len(self.levels[column]) for column in cells]
+        for name, term in self._terms.items():
+            if term.var_names & set(compared):
+                rows = self._averaged(term, cells)
+                found[name] = rows.reshape(np.prod(shape[: len(by)], dtype=int), -1, rows.shape[-1])
+        return found
+
+    def _averaged(self, term: Any, cells: list[str]) -> Array:
+        """Return a term's row of the design in each cell, with an axis for each of their factors."""
+        own = self._columns(term)
+        crossed = cells + [column for column in own if column in self.levels and column not in cells]
+        shape = [len(self.levels[column]) for column in crossed]
+        codes = np.indices(shape).reshape(len(shape), -1)
+        grid = pd.DataFrame(
+            {
+                c: self.levels[c].iloc[code].reset_index(drop=True)
+                for c, code in zip(crossed, codes, strict=True)
+            }
+        ).assign(**{column: self._data[column].mean() for column in own if column not in self.levels})
+        rows = np.asarray(term.eval_new_data(grid), float).reshape(*shape, -1)
+        return rows.mean(axis=tuple(range(len(cells), len(crossed))))
