@@ -45,6 +45,7 @@ class Cell:
     chances: Chances
     walkers: Array
     usual: Chances | None = None  # the main cell's
+    alike: Array | bool = False  # which terms stand in for each other
     rarer: Sequence[Side] = ()
     listed: frozenset[bytes] = frozenset()  # submodels that are scored by themselves
     expected: float = 0.0  # draws
@@ -98,7 +99,9 @@ class Cell:
         softened = tempering_power(self.log_weights, len(self.walkers) / 2) * self.log_weights
         if effective := min(weight_size(softened), _MAX_TRAINING):
             both = np.r_[self.masks[resample(softened, 2 * int(effective), rng)], self.walkers]
-            self.chances = Chances.fit(self.models, self.chances.side, both, len(both) / 2, self.usual)
+            self.chances = Chances.fit(
+                self.models, self.chances.side, both, len(both) / 2, self.alike, self.usual
+            )
 
     def adapt(self, pilot: int, rng: np.random.Generator) -> None:
         """Refit the chances to weighted draws while that is needed, and keep the last of those."""
@@ -139,10 +142,11 @@ def _settle(
     side, runs, share = starts[0].side, [], 0.5 if usual else 1.0
     cell = Cell(models, guide_at(near, side), starts[0], near[None], usual)
     for start in starts:
-        runs.append(wander(start, cell.score, int(share * _WALKERS), rng))
-        cell.walkers = np.concatenate(runs)
+        walkers, alike = wander(start, cell.score, int(share * _WALKERS), rng)
+        runs.append(walkers)
+        cell.walkers, cell.alike = np.concatenate(runs), cell.alike | alike
         cell.guide = guide_at(cell.leader, side)
-    cell.chances = Chances.fit(models, side, cell.walkers, len(cell.walkers) / 2, usual)
+    cell.chances = Chances.fit(models, side, cell.walkers, len(cell.walkers) / 2, cell.alike, usual)
     cell.adapt(int(share * _PILOT), rng)
     return cell
 

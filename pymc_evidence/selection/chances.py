@@ -1,7 +1,7 @@
 """A distribution over submodels that can be drawn from, evaluated and fitted.
 
-Each term in turn is a logistic regression on a few earlier ones and on their number (Schaefer and
-Chopin, 2013).
+Each term in turn is a logistic regression on a few earlier ones (Schaefer and Chopin, 2013), on the
+number of those that are alike with it, and on the number of all.
 """
 
 from dataclasses import dataclass
@@ -40,7 +40,13 @@ class Chances:
 
     @classmethod
     def fit(
-        cls, models: Models, side: Side, masks: Array, effective: float, usual: "Chances | None" = None
+        cls,
+        models: Models,
+        side: Side,
+        masks: Array,
+        effective: float,
+        alike: Array | bool = False,
+        usual: "Chances | None" = None,
     ) -> "Chances":
         """Fit to equally weighted submodels, which count as so many independent ones.
 
@@ -63,10 +69,12 @@ class Chances:
                 continue
             best = np.argsort(-strengths[place, :place])[:_MAX_PARENTS]
             parents = order[best[strengths[place, best] > _SIGNIFICANT]]
-            features = np.c_[x[:, parents], sizes[:, place]][rows]
+            rivals = order[:place][np.broadcast_to(alike, slopes.shape)[term, order[:place]]]
+            features = np.c_[x[:, parents], x[:, rivals].sum(axis=1), sizes[:, place]][rows]
             bias[term], found = _logistic(features, x[rows, term], effective / len(masks))
             slopes[term, order[:place]] = found[-1]
-            slopes[term, parents] += found[:-1]
+            slopes[term, rivals] += found[-2]
+            slopes[term, parents] += found[:-2]
         return cls(models, side, bias, slopes, min(_MAX_FLOOR, 1 / len(order)))
 
     def _explains(self, masks: Array, effective: float) -> Array:

@@ -187,7 +187,10 @@ def test_walkers_find_the_terms_that_can_stand_in_for_each_other():
         return group @ np.log(shares) - 30 * (group.sum(axis=1) != 1) - 5 * masks.sum(axis=1)
 
     with np.errstate(all="ignore"):
-        walkers = wander(Chances.even(models, models.everything, 0.1), score, 200, np.random.default_rng(0))
+        walkers, alike = wander(
+            Chances.even(models, models.everything, 0.1), score, 200, np.random.default_rng(0)
+        )
+    assert alike[40:46, 40:46].all() and alike.sum() - np.diag(alike).sum() == 30
     assert (np.abs(walkers[:, 40:46].mean(axis=0) - shares) < 3 * np.sqrt(shares * (1 - shares) / 200)).all()
 
 
