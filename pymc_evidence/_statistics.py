@@ -25,7 +25,7 @@ def variance_of_mean(series: Array) -> float:
 
 def log_mean_exp(log_terms: Array) -> float:
     """Return the log of the mean of terms given as logs."""
-    # SciPy's logsumexp costs ten times as much, and root finding calls this often.
+    # SciPy's logsumexp costs ten times as much. It also sets off the import of JAX, if that was put off.
     top = log_terms.max()
     return float(top + np.log(np.exp(log_terms - top).mean()) if np.isfinite(top) else top)
 

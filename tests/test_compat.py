@@ -129,4 +129,6 @@ def test_bambi_terms_and_their_coding():
     assert _compat.bambi_recoded(model, ["g", "h"]) == []
     assert "slope" in _compat.bambi_variables(model).values()
     assert sorted(_compat.bambi_parameters(model)) == ["mu", "sigma"]
+    rows, terms, smoothed = _compat.bambi_design(model)
+    assert (len(rows), list(terms), smoothed) == (4, ["g", "h", "slope"], set())
     assert _compat.bambi_formulas(model) == ["y ~ 0 + g + h + x", "sigma ~ 1"]

@@ -1,5 +1,6 @@
 """Many densities that are evaluated in one call."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -41,6 +42,8 @@ class Batch:
     used: Array  # (member, coordinate)
     rest: Array
     nest: Nest | None = None
+    # Takes (member, point, coordinate) from coordinates that all share to each member's own, if those differ.
+    adopt: Callable[[Array, Array], Array] = lambda x, members: x
 
     def __len__(self) -> int:
         return len(self.members)

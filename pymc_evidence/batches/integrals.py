@@ -11,17 +11,19 @@ from pymc_evidence.batches.modes import find_rivals
 from pymc_evidence.batches.normals import Normals
 from pymc_evidence.batches.shapes import shape
 from pymc_evidence.batches.weighing import Sums, weigh
-from pymc_evidence.checks import limits
 
 _PILOT = 256  # pairs of draws, which show a tail that holds a hundredth of the mass
-_STARTS = 6  # of the search for other peaks, besides those that are given
+_STARTS, _ALL_STARTS = (6, 64), 200  # of the search for other peaks: for each member, and for all together
 _ROUNDS = 3  # of further draws, since the spread of the weights is an estimate too
 _MARGIN = 1.2  # times the draws that the spread calls for, so that one round mostly does
 
 
 @dataclass(frozen=True)
 class Integrals:
-    """Each member's log integral and its error, and whether its weights were even and its peak alone."""
+    """Each member's log integral and its error, and whether its weights were even and its peak alone.
+
+    Any other peak counts, however low.
+    """
 
     value: Array
     mcse: Array
@@ -39,11 +41,12 @@ def integrate_each(
 ) -> Integrals:
     """Draw at `most` so many pairs for each member. `starts` are those of `find_rivals`."""
     sums, alone = Sums.empty(len(batch)), np.ones(len(batch), bool)
-    for part in batch.parts(2 * batch.columns.shape[1]):
+    climbs = int(np.clip(_ALL_STARTS / len(batch), *_STARTS))
+    for part in batch.parts(max(climbs, 2 * batch.columns.shape[1])):
         some, rows = batch.take(part), np.arange(len(batch))[part]
         normals, derivatives = fit(some, start.take(part))
         shapes, pairs = shape(some, normals, derivatives), np.full(len(some), _PILOT)
-        alone[part] = find_rivals(some, normals, *starts, _STARTS, rng).heights < -limits.NEGLIGIBLE
+        alone[part] = find_rivals(some, normals, *starts, climbs, rng).heights == -np.inf
         for _ in range(1 + _ROUNDS):
             weigh(some, shapes, pairs, sums, rows, rng)
             wanted = np.minimum(_MARGIN * sums.count * (_errors(sums) / target) ** 2, most)

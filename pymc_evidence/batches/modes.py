@@ -55,9 +55,8 @@ def _starts(
     """Return starts along each member's axes. The first is its centre."""
     size, real = normals.centre.shape[1], batch.real[:, None]
     drawn = prior[rng.integers(len(prior), size=(len(batch), count // 2))]
-    chosen = np.pad(
-        np.concatenate([drawn, np.tile(given, (len(batch), 1, 1))], axis=1), ((0, 0), (0, 0), (0, 1))
-    )
+    shared = np.concatenate([drawn, np.tile(given, (len(batch), 1, 1))], axis=1)
+    chosen = np.pad(batch.adopt(shared, batch.members), ((0, 0), (0, 0), (0, 1)))
     offsets = np.take_along_axis(chosen, batch.columns[:, None], axis=2) - normals.centre[:, None]
     reach = _AROUND[0] * (_AROUND[1] / _AROUND[0]) ** rng.random((len(batch), count // 2, 1))
     starts = [

@@ -67,9 +67,17 @@ class Slabs:
             gradient[:, -1] += special.expit(-above) - special.expit(-below)
             return value + log_jacobian, gradient
 
+        def adopt(scores: Array, members: Array) -> Array:
+            own = _reflected(scores, mirrors[members, None])
+            # Far beyond an end the density is level, and a climb would not begin.
+            own[..., -1] = (signs[members, None] * own[..., -1]).clip(low[members, None], high[members, None])
+            return own
+
         used, centres = np.ones(weights.shape, bool), np.zeros(weights.shape)
         used[:, -1], centres[:, -1] = thick, np.clip(0, low, high) * thick
-        batch = Batch(evaluate=evaluate, members=np.arange(len(ends)), used=used, rest=0 * self.mean)
+        batch = Batch(
+            evaluate=evaluate, members=np.arange(len(ends)), used=used, rest=0 * self.mean, adopt=adopt
+        )
         size = batch.columns.shape[1]
         return batch, Normals(centres[:, :size], np.tile(np.eye(size), (len(ends), 1, 1)))
 
@@ -82,4 +90,4 @@ def _mirrors(directions: Array) -> tuple[Array, Array]:
 
 
 def _reflected(x: Array, mirrors: Array) -> Array:
-    return x - 2 * mirrors * (x * mirrors).sum(axis=1, keepdims=True)
+    return x - 2 * mirrors * (x * mirrors).sum(axis=-1, keepdims=True)

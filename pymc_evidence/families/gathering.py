@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_evidence._warnings import EvidenceWarning, FailedModelWarning
@@ -10,7 +11,7 @@ from pymc_evidence.families.jobs import Scored
 from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import divide
 from pymc_evidence.report.family import ModelFamily
-from pymc_evidence.report.table import comparison_table, unreliable_warnings
+from pymc_evidence.report.table import Comparison, comparison_table, unreliable_warnings
 
 _COLUMNS = ["log_bf", "log_bf_mcse", "log_evidence", "reference_log_evidence", "warning", "error"]
 
@@ -52,7 +53,10 @@ def gather_grid(
         values = factor.log_bf, mcse, first.log_evidence, second.log_evidence, not factor.reliable, None
         rows.append(dict(zip(_COLUMNS, values, strict=True)))
         results[f"{name}={setting}"] = second if first.reliable else first
-    table = pd.DataFrame(rows, pd.Index(settings, name=name, tupleize_cols=False), _COLUMNS)
+    table = Comparison(rows, pd.Index(settings, name=name, tupleize_cols=False), _COLUMNS)
+    table.attrs["notes"] = tuple(
+        f"{name}={setting} failed. {error}" for setting, error in table["error"].dropna().items()
+    )
     return table, [*warnings, *unreliable_warnings(results)]
 
 
@@ -70,6 +74,7 @@ def _pair(outcome: Scored, fixed: Evidence | None, baseline: Scored) -> tuple[Ev
 
 def _job_warnings(names: Sequence[Any], outcomes: Sequence[Scored]) -> list[EvidenceWarning]:
     """Return a warning for each failure, and the fullest piece of advice of each kind."""
+    names = [name.item() if isinstance(name, np.number) else name for name in names]
     if all(outcome.error for outcome in outcomes):
         raise RuntimeError(f"Every model failed. The first, {names[0]!r}, failed with {outcomes[0].error}")
     advice = {

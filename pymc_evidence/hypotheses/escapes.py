@@ -86,7 +86,7 @@ class Lines:
         """Return roughly the log integral along each line, near the points."""
         places = self._centre[column] + self._scale[column] * np.linspace(-3, 3, 12)
         values = np.nan_to_num(self._log_density(column, places), nan=-np.inf, neginf=-np.inf)
-        return special.logsumexp(values, axis=1) + np.log(places[1] - places[0])
+        return np.logaddexp.reduce(values, axis=1) + np.log(places[1] - places[0])
 
     def escapes(self) -> list[Escape]:
         """Return the places toward which the mass is infinite, along the first coordinate that has any."""

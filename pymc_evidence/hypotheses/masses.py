@@ -87,7 +87,7 @@ def integrate(parts: Sequence[Part], seeds: Sequence[Array], rng: np.random.Gene
             )
     mcse = float(np.linalg.norm(shares * [one.estimate.mcse for one in found]))
     return Mass(
-        replace(largest.estimate, value=float(special.logsumexp(values)), mcse=mcse), findings, tuple(found)
+        replace(largest.estimate, value=float(np.logaddexp.reduce(values)), mcse=mcse), findings, tuple(found)
     )
 
 
@@ -133,4 +133,4 @@ def reweighed(mass: Mass, parts: Sequence[Part]) -> Mass | None:
         values.append(old.estimate.value + log_mean_exp(weights))
         errors.append(weights.std() / np.sqrt(len(weights)))
     mcse = float(np.hypot(mass.estimate.mcse, max(errors)))
-    return replace(mass, estimate=replace(mass.estimate, value=float(special.logsumexp(values)), mcse=mcse))
+    return replace(mass, estimate=replace(mass.estimate, value=float(np.logaddexp.reduce(values)), mcse=mcse))

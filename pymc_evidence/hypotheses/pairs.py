@@ -1,9 +1,11 @@
 """Each pair of a variable's entries or of a factor's levels, as the statement that they are equal."""
 
+import re
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 from math import comb, prod
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,6 +17,7 @@ from pymc_evidence.hypotheses.splitting import MAX_ROWS, Single, too_many_rows
 from pymc_evidence.hypotheses.statement import Comparison, Expression, number
 from pymc_evidence.reading.margins import Margins
 
+_MIDNIGHT = re.compile(r"(?<=\d{4}-\d\d-\d\d)[T ]00:00:00(\.0+)?$")
 _ROUNDING = 1e-12  # of a row of the design, within which two cells' weights are the same
 
 
@@ -24,12 +27,18 @@ class Pairs:
 
     equalities: dict[Hashable, Single]
     levels: int
+    notes: tuple[str, ...] = ()
 
 
-def find_pairs(source: object, quantities: Quantities, variable: str, by: list[str]) -> Pairs:
+def find_pairs(source: Any, quantities: Quantities, variable: str, by: list[str]) -> Pairs:
     """Return the pairs of a Bambi model's factor, if `variable` names one, and else those of its entries."""
     if is_bambi(source) and (compared := (margins := Margins(source)).columns_of(variable)):
         return _of_factor(margins, quantities, compared, by)
+    if is_bambi(source) and variable in source.data.columns:
+        raise ValueError(
+            f"{variable!r} is not among the common terms of the main formula, and only those have marginal "
+            "means. State the differences of its coefficients in `hypothesis_table`."
+        )
     return _of_entries(quantities, quantities.reference(variable), by)
 
 
@@ -56,7 +65,8 @@ def _group_name(by: Sequence[str], labels: Sequence[object]) -> str:
 
 
 def _of_entries(quantities: Quantities, reference: Reference, by: list[str]) -> Pairs:
-    labels, dims = quantities.names.labels(reference), quantities.dims(reference.name)
+    labels = [[_MIDNIGHT.sub("", label) for label in at] for at in quantities.names.labels(reference)]
+    dims = quantities.dims(reference.name)
     if unknown := [name for name in by if name not in dims]:
         raise ValueError(f"`by` must name dimensions of {reference.name!r}, which has {dims}, not {unknown}.")
     outer = [dims.index(name) for name in by]
@@ -96,7 +106,11 @@ def _of_factor(margins: Margins, quantities: Quantities, compared: list[str], by
         reference = Reference(declared, places[group, i, j, None], f"the difference for {name}")
         return Comparison(Expression((reference,), reference.text), "=", number(0.0))
 
-    return _named(levels, groups, equality)
+    empty = margins.empty_cells(compared)
+    note = (
+        f"Some cells of {empty} have no data, so the means that include them rest partly on the prior alone."
+    )
+    return replace(_named(levels, groups, equality), notes=(note,) * bool(empty))
 
 
 def _require_factors(margins: Margins, compared: list[str], by: list[str]) -> None:

@@ -12,6 +12,7 @@ from pymc_evidence.hypotheses.pairs import find_pairs
 from pymc_evidence.hypotheses.quantities import Quantities
 from pymc_evidence.hypotheses.rows import Row, opponent, single_row
 from pymc_evidence.hypotheses.tables import Tabulation
+from pymc_evidence.hypotheses.verdicts import SPOKEN
 from pymc_evidence.pipeline.problem import Problem
 
 _UNEQUAL = np.log(1.05)  # between two pairs' prior densities. Less changes no conclusion.
@@ -27,14 +28,15 @@ def pairwise_table(
     scored = Tabulation(problem, quantities, rows)
     table, warnings = scored.table(target)
 
-    # With this prior all the levels are equal with probability a half (Westfall, Johnson and Utts, 1997).
-    prior = 0.5 ** (2 / pairs.levels)
-    probability = special.expit(table["log_bf"] + special.logit(prior))
     table.insert(0, "difference", [_mean_difference(scored, row) for row in rows.values()])
+    # With this prior all the levels are equal with probability a half (Westfall, Johnson and Utts, 1997).
+    # It says nothing of any other alternative.
+    prior = 0.5 ** (2 / pairs.levels) if against in SPOKEN else np.nan
+    probability = special.expit(table["log_bf"] + special.logit(prior))
     table.insert(3, "prior_probability", prior)
     table.insert(4, "probability", probability)
     table.insert(5, "probability_mcse", probability * (1 - probability) * table["log_bf_mcse"])
-    table.attrs["notes"] += _unequal_priors(scored, table["log_bf_mcse"].max())
+    table.attrs["notes"] += pairs.notes + _unequal_priors(scored, table["log_bf_mcse"].max())
     return table, warnings
 
 
@@ -57,6 +59,6 @@ def _unequal_priors(scored: Tabulation, error: float) -> tuple[str, ...]:
         return ()
     return (
         f"The prior treats the pairs unequally: its density at {high!r} is {np.exp(gap):.3g} times that at "
-        f"{low!r}. Coding against a reference level does that. To treat them alike, give every level's own "
-        "mean the same prior, or use orthonormal contrasts.",
+        f"{low!r}. To treat them alike, give every level's own mean the same independent prior, as a formula "
+        "without an intercept can, or use orthonormal contrasts.",
     )

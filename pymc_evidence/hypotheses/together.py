@@ -46,7 +46,8 @@ def masses_together(
     def integrate(weights: Array, ends: Array, target: float) -> Integrals:
         return integrate_each(*slabs.batch(weights, ends), searched, target, most, rng)
 
-    # The whole comes first, since this route has to give it the value that the draws give.
+    # The whole comes first. This route has to give it the value that the draws give, and a deep search has to
+    # find no other peak: one that is nothing beside the whole may be all that a row has.
     if not _agrees(integrate(np.eye(density.dim)[-1:], np.array([[-np.inf, np.inf]]), _TARGET), whole):
         return {}
     owners = np.repeat(np.arange(len(contrasts)), [len(c.spans) for c in contrasts.values()])
@@ -68,4 +69,4 @@ def _agrees(found: Integrals, whole: Estimate) -> bool:
 def _summed(found: Integrals, own: Array) -> Estimate:
     values = found.value[own]
     mcse = np.linalg.norm(special.softmax(values) * found.mcse[own]) if found.sound[own].all() else np.inf
-    return Estimate(value=float(special.logsumexp(values)), mcse=float(mcse))
+    return Estimate(value=float(np.logaddexp.reduce(values)), mcse=float(mcse))

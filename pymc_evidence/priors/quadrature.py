@@ -53,13 +53,13 @@ def integrate(
         fine, rough = np.where(half > 0.5, np.logaddexp(fine, inner + np.log(2)) - np.log(3), fine), fine
     else:
         fine, rough = (
-            special.logsumexp(
+            np.logaddexp.reduce(
                 [log_density(middle + t * half) + np.log(w * half) for t, w in zip(*rule, strict=True)],
                 axis=0,
             )
             for rule in _RULES
         )
-    total = special.logsumexp(fine, axis=0)
+    total = np.logaddexp.reduce(fine, axis=0)
     shares = np.nan_to_num(np.exp(fine - total))
     error = np.abs(shares - np.nan_to_num(np.exp(rough - total))).sum(axis=0)
     return Integral(total, error, (shares * (np.abs(middle) > far)).sum(axis=0))

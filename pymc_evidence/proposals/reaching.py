@@ -1,7 +1,6 @@
 """A proposal with long tails, for a sampler's independent jumps."""
 
 import numpy as np
-from scipy import special
 
 from pymc_evidence._arrays import Array
 from pymc_evidence.proposals.base import Proposal
@@ -38,7 +37,7 @@ class Reaching:
 
 
 def _base_logpdf(z: Array) -> Array:
-    gains = special.logsumexp(z**2 * (1 - _WIDTH**-2) / 2, axis=1) - np.log(_WIDTH * z.shape[1])
+    gains = np.logaddexp.reduce(z**2 * (1 - _WIDTH**-2) / 2, axis=1) - np.log(_WIDTH * z.shape[1])
     return standard_normal_logpdf(z) + np.logaddexp(np.log1p(-_SHARE), np.log(_SHARE) + gains)
 
 

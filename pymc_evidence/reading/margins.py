@@ -14,6 +14,8 @@ from pymc_evidence._arrays import Array
 from pymc_evidence._compat import bambi_design
 from pymc_evidence._terms import factors
 
+_ROUNDING = 1e-9  # of a column of the design
+
 
 class Margins:
     """The columns of the data that the common terms of a main formula use, and the levels of its factors."""
@@ -82,5 +84,31 @@ class Margins:
                 for c, code in zip(crossed, codes, strict=True)
             }
         ).assign(**{column: self._data[column].mean() for column in own if column not in self.levels})
-        rows = np.asarray(term.eval_new_data(grid), float).reshape(*shape, -1)
+        rows = self._evaluated(term, grid).reshape(*shape, -1)
         return rows.mean(axis=tuple(range(len(cells), len(crossed))))
+
+    def _evaluated(self, term: Any, grid: pd.DataFrame) -> Array:
+        """Return a term's design for new rows, beside the old ones in case it takes a statistic of them."""
+        own, size = self._data[self._columns(term)].reset_index(drop=True), len(self._data)
+        both = pd.concat([own, grid[own.columns]], ignore_index=True)
+        before, after = (np.asarray(term.eval_new_data(t), float).reshape(len(t), -1) for t in (own, both))
+        # Copies of the new rows move a median or a rank that those alone may leave as it is.
+        more = pd.concat([both, *[grid[own.columns]] * (1 + size // len(grid))], ignore_index=True)
+        crowded = np.asarray(term.eval_new_data(more), float).reshape(len(more), -1)[: len(both)]
+        slack = _ROUNDING * np.abs(before).max(axis=0)
+        if not ((np.abs(after[:size] - before) <= slack).all() and (np.abs(crowded - after) <= slack).all()):
+            raise ValueError(
+                f"The term {term.name!r} depends on all the rows at once, so it has no value at the mean of "
+                "a covariate. Use `center` or `scale` in the formula, or make it a column of the data."
+            )
+        return after[size:]
+
+    def empty_cells(self, compared: Sequence[str]) -> list[str]:
+        """Name the terms over some factors that have a coefficient for cells without any rows."""
+        found = []
+        for name, term in self._terms.items():
+            crossed = [column for column in self._columns(term) if column in self.levels]
+            cells = np.prod([len(self.levels[column]) for column in crossed])
+            if set(compared).intersection(crossed) and len(self._data[crossed].drop_duplicates()) < cells:
+                found.append(name)
+        return found

@@ -84,7 +84,7 @@ class ModelFamily(Printed):
             has, lacks = counted & holds, counted & ~holds
             with np.errstate(all="ignore"):
                 inside, outside = (
-                    special.logsumexp(np.where(side, scores, -np.inf)) for side in (has, lacks)
+                    np.logaddexp.reduce(np.where(side, scores, -np.inf)) for side in (has, lacks)
                 )
                 error = propagate(
                     np.where(counted, np.exp(scores - np.where(has, inside, outside)), 0), errors

@@ -45,7 +45,7 @@ def _points(ax: Any, table: pd.DataFrame, places: np.ndarray, horizontal: bool) 
     values, errors, doubtful = (
         table["log_bf"].to_numpy(),
         _Z * table["log_bf_mcse"].to_numpy(),
-        table["warning"].to_numpy(bool),
+        table["warning"].to_numpy(bool) & table["log_bf"].notna().to_numpy(),
     )
     for rows, style in (
         (~doubtful, {"fmt": "o", "color": "C0"}),

@@ -30,12 +30,12 @@ class Comparison(pd.DataFrame):
         # The notes give each error in full.
         shown = pd.DataFrame(self).drop(columns="error", errors="ignore").rename(index=_shortened)
         # The columns that say least give way first, and the rest wrap rather than hide.
-        for column in ("probability_mcse", "rank", "mcse", None):
+        for column in ("probability_mcse", "prior_probability", "rank", "mcse", None):
             text = shown.to_string(max_rows=60, float_format=_number)
-            if column is None or max(map(len, text.splitlines())) <= _WIDTH:
+            if (fits := max(map(len, text.splitlines())) <= _WIDTH) or column is None:
                 break
             shown = shown.drop(columns=column, errors="ignore")
-        lines = [shown.to_string(max_rows=60, float_format=_number, line_width=_WIDTH)]
+        lines = [text if fits else shown.to_string(max_rows=60, float_format=_number, line_width=_WIDTH)]
         if hidden := [str(column) for column in self.columns if column not in (*shown.columns, "error")]:
             lines.append(f"Not shown: {', '.join(hidden)}.")
         return "\n".join(lines + self._notes())

@@ -226,7 +226,8 @@ def pairwise(
     by : str or list of str, optional
         Dimensions of the variable, or other factors, within each level of which the pairs are compared.
     against : str, optional
-        As in `hypothesis`, but by default that the pair differs.
+        As in `hypothesis`, but by default that the pair differs. Against a statement there are no
+        probabilities.
     target_mcse, allow_improper, prior_potentials, normalized, random_seed, progressbar
         As in `hypothesis`.
 
@@ -234,8 +235,9 @@ def pairwise(
     -------
     pandas.DataFrame
         The table of `hypothesis_table`, with rows such as ``"a = b"`` or ``"a = b | wool=A"``. It also has
-        the posterior mean ``difference``, and the ``prior_probability`` and ``probability`` of the equality.
-        With m levels that prior is 0.5 ** (2 / m). The factor itself is not corrected for their number.
+        the posterior mean ``difference``, and the ``prior_probability`` and ``probability`` of the equality,
+        with ``probability_mcse``. With m levels that prior is 0.5 ** (2 / m). The factor itself is not
+        corrected for their number.
     """
     if not isinstance(variable, str):
         raise TypeError(
@@ -253,7 +255,9 @@ def pairwise(
 
 def _statements(given: Any) -> dict[Any, str]:
     if not isinstance(given, Iterable) or not (listed := list(given)):
-        raise TypeError('`statement` must be a string such as "beta = 0", or a list or a dict of some.')
+        raise TypeError(
+            '`statement` must be a string such as "beta = 0", or a list or a dict of at least one.'
+        )
     if isinstance(given, Mapping):
         return {name: statement_text(given[name]) for name in listed}
     return {text: text for text in map(statement_text, listed)}

@@ -13,6 +13,7 @@ from scipy import integrate, special, stats
 
 import pymc_evidence as pe
 from pymc_evidence.hypotheses import masses
+from pymc_evidence.reading.margins import Margins
 from tests.helpers import as_fit, edited, fit, poisson_gamma
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -192,6 +193,17 @@ def test_a_second_mode_that_only_a_row_has_is_found():
     assert_rows(table, special.logsumexp(first + second) - special.logsumexp(joint))
 
 
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_a_faint_mode_that_holds_all_of_a_row_is_found(seed):
+    y, grid = np.r_[np.linspace(1.85, 2.15, 9), np.linspace(-3.12, -2.88, 6)], np.arange(-15, 15, 0.001)
+    with pm.Model() as model:
+        pm.StudentT("y", nu=2, mu=pm.Normal("b", 0, 5), sigma=0.1, observed=y)
+    chances = special.softmax(stats.t.logpdf(y[:, None], 2, grid, 0.1).sum(axis=0) - grid**2 / 50)
+    idata = as_fit(b=np.random.default_rng(0).choice(grid, 4000, p=chances))
+    table = pe.hypothesis_table(model, idata, "b < 1.4", random_seed=seed, progressbar=False)
+    assert_rows(table, np.log(chances[grid < 1.4].sum()) - stats.norm.logcdf(1.4, 0, 5))
+
+
 def test_a_group_and_a_list_in_one_statement():
     counts, shares = np.array([4, 9, 12]), [0.2, 0.3, 0.5]
     with pm.Model() as model:
@@ -213,7 +225,9 @@ def test_pairs_within_each_level_of_a_dimension():
     gaps = np.array([(a - b) / 2 for column in y.T for a, b in combinations(column, 2)])
     assert_rows(table, stats.norm.logpdf(gaps) - stats.norm.logpdf(0, 0, 2**0.5))
     assert not table.attrs["notes"]
-    assert list(pe.pairwise(model, idata, "mu[b]", **QUIET).index) == ["u = v"]
+    assert repr(pe.pairwise(model, idata, "mu[b]", **QUIET)).splitlines()[1].endswith("False")
+    other = pe.pairwise(model, idata, "mu[b]", against="mu[b, u] > 0", **QUIET)
+    assert list(other.index) == ["u = v"] and other["probability"].isna().all()
 
 
 @pytest.fixture(scope="module")
@@ -262,12 +276,36 @@ def test_marginal_means_of_a_bambi_model(two_way, by):
     assert "treats the pairs unequally" in table.attrs["notes"][-1]
 
 
+def test_a_term_that_takes_a_statistic_of_its_column(two_way):
+    bmb, data = pytest.importorskip("bambi"), two_way[2]
+
+    def slopes(term):
+        model = bmb.Model(f"y ~ wool * {term}", data)
+        return list(Margins(model).weights(["wool"], []).values())[-1].ravel()
+
+    assert slopes("I(x - np.min(x))") == pytest.approx([0, data["x"].mean() - data["x"].min()])
+    assert slopes("scale(x)") == pytest.approx([0, 0])
+    for term in "I(x - np.median(x))", "I(x > np.median(x))", "I(x / np.std(x))":
+        with pytest.raises(ValueError, match="depends on all the rows"):
+            slopes(term)
+
+
+def test_empty_cells_are_named(two_way):
+    bmb, data = pytest.importorskip("bambi"), two_way[2]
+    rows = data.query("tension != 'H' or wool == 'A'")
+    assert Margins(bmb.Model("y ~ tension * wool", rows, auto_scale=False)).empty_cells(["wool"]) == [
+        "tension:wool"
+    ]
+    assert not Margins(bmb.Model("y ~ tension + wool", rows)).empty_cells(["wool"])
+
+
 @pytest.mark.parametrize(
     ("variable", "by", "message"),
     [
         ("x", None, r"`variable` must name factors .* write C\(x\)"),
         ("tension", "wol", r"`by` must name factors .* \['tension', 'wool'\]"),
         ("tension:wool", "wool", "cannot be both"),
+        ("y", None, "not among the common terms of the main formula"),
         ("tenson", None, "Did you mean 'tension'"),
     ],
 )
