@@ -41,6 +41,7 @@ from pymc_evidence.report.plots import (
 from pymc_evidence.report.summary import summary
 from pymc_evidence.workflows.compare import bayes_factor, compare
 from pymc_evidence.workflows.compute import compute_evidence
+from pymc_evidence.workflows.datasets import score_datasets
 from pymc_evidence.workflows.family import fit_models, fit_subsets, fit_terms
 from pymc_evidence.workflows.hypotheses import compare_hypotheses, hypothesis, hypothesis_table, pairwise
 from pymc_evidence.workflows.likelihood import maximum_likelihood
@@ -93,6 +94,7 @@ __all__ = [
     "prior_sensitivity",
     "probit_model",
     "sample_gibbs",
+    "score_datasets",
     "select_terms",
     "summary",
 ]

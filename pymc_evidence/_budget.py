@@ -54,6 +54,7 @@ class Work:
     STARTS = 2e7
     PROBES = 1e7  # for each condition on a variable's parents
     PRIOR_MASS = 1.5e9
+    SPARE = 2e9  # for all the data sets of a call, on precision beyond the target
     # A sampler's set-up, to which the steps that it took are added. From SEARCH on, shares of that.
     FIT = 2e9
     COMPILING = 200.0  # in calls

@@ -13,7 +13,17 @@ import pymc_evidence as pe
 ROOT = Path(pe.__file__).parent
 MODEL_LAYERS = ["evaluation", "reading", "coordinates", "priors"]
 ARRAY_LAYERS = ["checks", "proposals", "bridging", "sampling", "search", "batches", "estimators"]
-UPPER_LAYERS = ["gibbs", "models", "report", "pipeline", "hypotheses", "families", "selection", "workflows"]
+UPPER_LAYERS = [
+    "gibbs",
+    "models",
+    "report",
+    "pipeline",
+    "hypotheses",
+    "families",
+    "selection",
+    "datasets",
+    "workflows",
+]
 ORDER = [*MODEL_LAYERS, *ARRAY_LAYERS, *UPPER_LAYERS]
 TESTS = Path(__file__).parent
 MODULES = sorted(path for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py")

@@ -10,11 +10,12 @@ from pymc_evidence.batches.fitting import fit
 from pymc_evidence.batches.modes import find_rivals
 from pymc_evidence.batches.normals import Normals
 from pymc_evidence.batches.shapes import shape
-from pymc_evidence.batches.weighing import Sums, weigh
+from pymc_evidence.batches.weighing import Proposals, Sums, weigh
 
 _PILOT = 256  # pairs of draws, which show a tail that holds a hundredth of the mass
 _STARTS, _ALL_STARTS = (6, 64), 200  # of the search for other peaks: for each member, and for all together
 _ROUNDS = 3  # of further draws, since the spread of the weights is an estimate too
+_LEAST = 64  # pairs that are worth a round
 _MARGIN = 1.2  # times the draws that the spread calls for, so that one round mostly does
 
 
@@ -45,17 +46,34 @@ def integrate_each(
     for part in batch.parts(max(climbs, 2 * batch.columns.shape[1])):
         some, rows = batch.take(part), np.arange(len(batch))[part]
         normals, derivatives = fit(some, start.take(part))
-        shapes, pairs = shape(some, normals, derivatives), np.full(len(some), _PILOT)
+        shapes = shape(some, normals, derivatives)
         alone[part] = find_rivals(some, normals, *starts, climbs, rng).heights == -np.inf
-        for _ in range(1 + _ROUNDS):
-            weigh(some, shapes, pairs, sums, rows, rng)
-            wanted = np.minimum(_MARGIN * sums.count * (_errors(sums) / target) ** 2, most)
-            lacking = np.where(sums.sound & alone & (_errors(sums) > target), wanted - sums.count, 0)[part]
-            # Members that take equally many are drawn together.
-            pairs = _PILOT * np.ceil(lacking.clip(0) / _PILOT).astype(int)
-    return Integrals(sums.value, _errors(sums), sums.sound, alone)
+        weigh(some, shapes, np.full(len(some), _PILOT), sums, rows, rng)
+        draw_until(some, shapes, sums, rows, target, most * alone[part], rng)
+    return Integrals(sums.value, errors_of(sums), sums.sound, alone)
 
 
-def _errors(sums: Sums) -> Array:
+def draw_until(
+    batch: Batch,
+    proposals: Proposals,
+    sums: Sums,
+    rows: Array,
+    target: float,
+    most: Array | float,
+    rng: np.random.Generator,
+) -> None:
+    """Add to the `rows` of some sums that are sound, until they meet a target or have at `most` so many."""
+    for _ in range(_ROUNDS):
+        errors, count = errors_of(sums)[rows], sums.count[rows]
+        wanted = np.minimum(_MARGIN * count * (errors / target) ** 2, most)
+        lacking = np.where(sums.sound[rows] & (errors > target), wanted - count, 0)
+        # Members that take equally many are drawn together.
+        pairs = np.where(
+            lacking > _LEAST / 2, np.ceil(2 ** (np.ceil(2 * np.log2(lacking.clip(_LEAST))) / 2)), 0
+        )
+        weigh(batch, proposals, pairs.astype(int), sums, rows, rng)
+
+
+def errors_of(sums: Sums) -> Array:
     """Allow for a tail that the draws happened to miss."""
     return np.hypot(sums.mcse, sums.swing)

@@ -30,7 +30,7 @@ def find_rivals(
 
     It also starts from all that are `given`. A coordinate that is NaN in those is put at the member's centre.
     """
-    starts = _starts(batch, normals, prior, given, count, rng)
+    starts = spread_starts(batch, normals, prior, given, count, rng)
     ends, heights = climb_from(batch, normals, starts)
     own, home = heights[:, :1], ends[:, :1]
     level = np.linalg.norm(normals.slopes(batch, ends)[1], axis=2) < _LEVEL
@@ -49,7 +49,7 @@ def find_rivals(
     return Rivals(found, peaks[..., :-1])
 
 
-def _starts(
+def spread_starts(
     batch: Batch, normals: Normals, prior: Array, given: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """Return starts along each member's axes. The first is its centre."""

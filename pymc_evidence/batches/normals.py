@@ -45,6 +45,10 @@ class Normals:
         """Return the points that lie so far along each axis."""
         return self.centre[:, None] + scores @ self.root.mT
 
+    def squares(self, x: Array) -> Array:
+        """Return the squared lengths of the scores of (member, point)."""
+        return (np.linalg.solve(self.root, (x - self.centre[:, None]).mT) ** 2).sum(axis=1)
+
     def slopes(self, batch: Batch, scores: Array) -> tuple[Array, Array]:
         """Return the heights at such points, and the slopes along the axes."""
         heights, gradient = batch.slopes(self.place(scores))

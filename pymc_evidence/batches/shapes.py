@@ -16,6 +16,9 @@ from pymc_evidence.batches.normals import Normals
 _NEAR, _FAR = 1.2, 3.2  # deviations at which each side of an axis is looked at: its bulk and its tail
 _REACH = 4.0  # deviations, beyond which third derivatives say nothing
 _WIDTHS, _MAX_FLARE = (0.3, 2.0), 1.0
+# Most draws are as they are, some are stretched as far as their dimension allows, and a few far beyond.
+_CHANCES = np.array([0.82, 0.15, 0.03])
+_FAR_STRETCH = 2.5
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,23 @@ class Shapes:
         growth = flare * np.abs(z)
         x, log_jacobian = _bent(self.normals, self.bend, z * (width + growth))
         return x, log_jacobian + np.log(width + 2 * growth).sum(axis=2)
+
+    def mirrored(self, real: Array, pairs: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return draws of the `real` places, and their log densities. The second half mirrors the first."""
+        z, logpdf = _guarded_scores(real, pairs, rng)
+        x, log_jacobian = self.place(np.concatenate([z, -z], axis=1) + self.lean[:, None])
+        return x, np.tile(logpdf, 2) - log_jacobian
+
+
+def _guarded_scores(real: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return standard normal scores for the `real` places, some stretched, and their log densities."""
+    size = real.sum(axis=1, keepdims=True)
+    stretches = np.c_[np.ones(len(real)), 1 + 1.5 / np.sqrt(size + 1), np.full(len(real), _FAR_STRETCH)]
+    chosen = np.take_along_axis(stretches, rng.choice(len(_CHANCES), (len(real), count), p=_CHANCES), axis=1)
+    z = rng.standard_normal((len(real), count, real.shape[1])) * real[:, None] * chosen[..., None]
+    squares = np.einsum("mpk,mpk->mp", z, z)[..., None] / stretches[:, None] ** 2
+    by_stretch = np.log(_CHANCES) - squares / 2 - (size * np.log(np.sqrt(2 * np.pi) * stretches))[:, None]
+    return z, np.logaddexp.reduce(by_stretch, axis=2)
 
 
 def _bent(normals: Normals, bend: Array, scores: Array) -> tuple[Array, Array]:

@@ -1,19 +1,26 @@
 """Importance sampling for each member of a batch, with mirrored pairs of draws."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from pymc_evidence._arrays import BLOCK, Array
 from pymc_evidence._parallel import chunks
 from pymc_evidence.batches.batch import Batch
-from pymc_evidence.batches.shapes import Shapes
 from pymc_evidence.checks import limits
 
-# Most draws are as they are, some are stretched as far as their dimension allows, and a few far beyond.
-_CHANCES = np.array([0.82, 0.15, 0.03])
-_FAR_STRETCH = 2.5
 _EXACT = 1e-6  # a spread that is only rounding, as when a member has no coordinates
+
+
+class Proposals(Protocol):
+    """A normalised density for each member of a batch."""
+
+    def take(self, rows: Array | slice) -> "Proposals":
+        """Keep some members."""
+
+    def mirrored(self, real: Array, pairs: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return draws of the `real` places, and their log densities. The second half mirrors the first."""
 
 
 @dataclass(frozen=True)
@@ -70,34 +77,22 @@ class Sums:
         return self.effective >= np.maximum(limits.MIN_WEIGHTS, limits.CARRIED_SHARE * self.count)
 
 
-def draw(batch: Batch, shapes: Shapes, pairs: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def draw(batch: Batch, proposals: Proposals, pairs: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return each member's whole points and their log weights. The second half mirrors the first."""
-    z, logpdf = _guarded_scores(batch.real, pairs, rng)
+    x, logpdf = proposals.mirrored(batch.real, pairs, rng)
     noise = rng.standard_normal((len(batch), pairs, 0 if batch.nest is None else batch.nest.size))
-    x, log_jacobian = shapes.place(np.concatenate([z, -z], axis=1) + shapes.lean[:, None])
     points, logp = batch.logp(x, np.concatenate([noise, -noise], axis=1))
-    log_weights = logp + log_jacobian - np.tile(logpdf, 2)
+    log_weights = logp - logpdf
     return points, np.where(np.isfinite(log_weights), log_weights, -np.inf)
 
 
-def _guarded_scores(real: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return standard normal scores for the `real` places, some stretched, and their log densities."""
-    size = real.sum(axis=1, keepdims=True)
-    stretches = np.c_[np.ones(len(real)), 1 + 1.5 / np.sqrt(size + 1), np.full(len(real), _FAR_STRETCH)]
-    chosen = np.take_along_axis(stretches, rng.choice(len(_CHANCES), (len(real), count), p=_CHANCES), axis=1)
-    z = rng.standard_normal((len(real), count, real.shape[1])) * real[:, None] * chosen[..., None]
-    squares = np.einsum("mpk,mpk->mp", z, z)[..., None] / stretches[:, None] ** 2
-    by_stretch = np.log(_CHANCES) - squares / 2 - (size * np.log(np.sqrt(2 * np.pi) * stretches))[:, None]
-    return z, np.logaddexp.reduce(by_stretch, axis=2)
-
-
 def weigh(
-    batch: Batch, shapes: Shapes, pairs: Array, sums: Sums, rows: Array, rng: np.random.Generator
+    batch: Batch, proposals: Proposals, pairs: Array, sums: Sums, rows: Array, rng: np.random.Generator
 ) -> None:
     """Add so many pairs of draws for each member to the `rows` of some sums."""
     for count in np.unique(pairs[pairs > 0]):
         alike = np.flatnonzero(pairs == count)
         for some in chunks(count, BLOCK // 8 // batch.width):
             for part in batch.take(alike).parts(2 * (size := some.stop - some.start)):
-                log_weights = draw(batch.take(alike[part]), shapes.take(alike[part]), size, rng)[1]
+                log_weights = draw(batch.take(alike[part]), proposals.take(alike[part]), size, rng)[1]
                 sums.add(rows[alike[part]], np.logaddexp(*np.split(log_weights, 2, axis=1)) - np.log(2))

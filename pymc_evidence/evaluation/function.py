@@ -1,7 +1,7 @@
 """A graph as a function of batches: run with NumPy where that is possible, and compiled where not."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,10 @@ class Graph:
 
 
 class BatchFunction:
-    """Evaluate a graph at rows of inputs, in chunks, with the data that it holds when first called."""
+    """Evaluate a graph at rows of inputs, in chunks, with the data that it holds when first called.
+
+    Any of its variables may be `fixed` at a value, and it is then never compiled.
+    """
 
     def __init__(
         self,
@@ -64,8 +67,9 @@ class BatchFunction:
         options: dict[str, Any] | None = None,
         rng: np.random.Generator | None = None,
         may_compile: bool = True,
+        fixed: Mapping[Any, Any] | None = None,
     ) -> None:
-        self._may_compile = may_compile
+        self._may_compile, self._fixed = may_compile and not fixed, fixed
         self.graph, self._options, self._rng = graph, options, rng
         self.failures = 0  # points at which a user's Op raised an error
         self._program: Program | None = None
@@ -139,7 +143,7 @@ class BatchFunction:
     def _run_batched(self, inputs: list[Array], count: int) -> list[Array]:
         if self._program is None:
             examples = [x if 1 < count <= _EXAMPLES else x[[0, -1]] for x in inputs]
-            self._program = Program(self.graph.inputs, self.graph.outputs, examples, self._rng)
+            self._program = Program(self.graph.inputs, self.graph.outputs, examples, self._rng, self._fixed)
         program = self._program
         pairs = zip(program.shapes, self.graph.outputs, strict=True)
         outputs = [np.empty((count, *shape), v.type.dtype) for shape, v in pairs]

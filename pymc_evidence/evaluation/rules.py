@@ -224,12 +224,11 @@ def _gather(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
     return run
 
 
-def _add_by_point(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
-    """Add to the entries that `_gather_by_point` reads, as its gradient does."""
+def _scatter_by_point(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
+    """Set, or add to, the entries that `_gather_by_point` reads."""
     reader = reading_op(node.op)(node.inputs[0], *node.inputs[2:]).owner
     gather = _gather_by_point(reader, [values[0], *values[2:]], [False, *batched[2:]])
-    plain = not (node.op.set_instead_of_inc or getattr(node.op, "ignore_duplicates", False))
-    if gather is None or not plain or values[0].dtype.kind != "f":
+    if gather is None or getattr(node.op, "ignore_duplicates", False) or values[0].dtype.kind != "f":
         return None
     shape = values[0].shape[batched[0] :]
     size = int(np.prod(shape))
@@ -242,6 +241,10 @@ def _add_by_point(node: Any, values: list[Any], batched: list[bool]) -> Step | N
         y = np.broadcast_to(_padded(y, positions.ndim - 1), positions.shape)
         y = np.where(np.isnan(positions), np.nan, y)
         flat = np.nan_to_num(positions).astype(int) + size * _padded(np.arange(len(x)), positions.ndim - 1)
+        if node.op.set_instead_of_inc:
+            out = np.array(x, order="C")
+            out.reshape(-1)[flat] = y
+            return out
         return (x + np.bincount(flat.ravel(), y.ravel(), x.size).reshape(x.shape)).astype(x.dtype)
 
     return run
@@ -250,7 +253,7 @@ def _add_by_point(node: Any, values: list[Any], batched: list[bool]) -> Step | N
 @_rule(*INDEXING)
 def _scatter(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
     if any(batched[2:]):
-        return _add_by_point(node, values, batched)
+        return _scatter_by_point(node, values, batched)
     shape = values[0].shape[batched[0] :]
     reader = reading_op(node.op)(node.inputs[0], *node.inputs[2:]).owner
     positions = _positions(reader, shape, values[2:])

@@ -6,12 +6,17 @@ case its formula should name one, and only those that it does name are sent.
 
 import io
 import re
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import Executor
+from typing import Any, TypeVar
 
 import cloudpickle
 
 from pymc_evidence._compat import bambi_formulas, formula_namespace
+from pymc_evidence._parallel import array_work, keeping_warning_filters
+from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
+
+Result = TypeVar("Result")
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -43,3 +48,28 @@ def built_apart(build: Callable[[], Any]) -> Any:
         return cloudpickle.loads(packed(built))
     except Exception:  # a model may be built on its worker just because it cannot be pickled
         return built
+
+
+def run_each(jobs: Sequence[Callable[[], Result]], executor: Executor | None) -> Iterator[Result]:
+    """Yield the results of some jobs in order, from here or from an executor."""
+    if executor is None:
+        yield from (job() for job in jobs)
+        return
+    futures = []
+    try:
+        with keeping_warning_filters():
+            for job in jobs:
+                with GRAPH_LOCK:
+                    payload = packed(job)
+                futures.append(executor.submit(_run_packed, payload))
+            yield from (future.result() for future in futures)
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _run_packed(payload: bytes) -> Any:
+    with GRAPH_LOCK:
+        job = cloudpickle.loads(payload)
+    with array_work(threads=False):
+        return job()

@@ -3,18 +3,16 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
 
-import cloudpickle
 import numpy as np
 
 from pymc_evidence._arrays import Array, Density, Sample
 from pymc_evidence._budget import Budget, Work
-from pymc_evidence._parallel import array_work, keeping_warning_filters
 from pymc_evidence._warnings import ConvergenceWarning, EvidenceWarning
 from pymc_evidence.checks import limits
 from pymc_evidence.checks.verdict import is_reliable, judge
-from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
-from pymc_evidence.families.shipping import packed
+from pymc_evidence.families.shipping import run_each
 from pymc_evidence.pipeline.integral import sample_and_bridge
 from pymc_evidence.selection.slices import Slices
 
@@ -65,30 +63,13 @@ class Handover:
     def run(self, requests: Sequence[Request], rng: np.random.Generator) -> list[Handed]:
         """Integrate each with a seed of its own, so that it does not matter where it ran."""
         jobs = [self._job(request, int(rng.integers(2**62))) for request in requests]
-        if self.executor is None:
-            return [_integrate(*job) for job in jobs]
-        with GRAPH_LOCK:
-            payloads = [packed(job) for job in jobs]
-        futures = [self.executor.submit(_run_pickled, payload) for payload in payloads]
-        try:
-            with keeping_warning_filters():
-                return [future.result() for future in futures]
-        finally:
-            for future in futures:
-                future.cancel()
+        return list(run_each([partial(_integrate, *job) for job in jobs], self.executor))
 
     def _job(self, request: Request, seed: int) -> tuple[Density, Array, Array, float, bool, int]:
         density = self.slices.density(request.mask, Budget(target_mcse=self.target_mcse))
         own = self.slices.active(request.mask[None])[0]
         work = self.fit_work * (1 if request.thorough else Work.HYPOTHESIS)
         return density, request.near[:, own], self.starts[:, own], work, not request.thorough, seed
-
-
-def _run_pickled(payload: bytes) -> Handed:
-    with GRAPH_LOCK:
-        job = cloudpickle.loads(payload)
-    with array_work(threads=False):
-        return _integrate(*job)
 
 
 def _integrate(density: Density, near: Array, starts: Array, work: float, brief: bool, seed: int) -> Handed:

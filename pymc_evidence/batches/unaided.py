@@ -1,0 +1,217 @@
+"""Integrate the members of a density that have no fit, each by the cheapest route whose checks it passes.
+
+A skewed normal serves most. Where its weights are uneven, or there is mass beyond its reach, a mixture is
+adapted. Group effects are nested where that is needed. What passes no route is left to the caller.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_evidence._arrays import BLOCK, Array, Density
+from pymc_evidence._budget import Work
+from pymc_evidence._parallel import chunks
+from pymc_evidence._statistics import centre_and_scale
+from pymc_evidence.batches.batch import Batch
+from pymc_evidence.batches.fitting import climb_from, fit
+from pymc_evidence.batches.framing import Framing, effect_blocks
+from pymc_evidence.batches.integrals import draw_until, errors_of
+from pymc_evidence.batches.locating import best_of, locate
+from pymc_evidence.batches.mixtures import COMPONENTS, Mixtures, adapt
+from pymc_evidence.batches.modes import find_rivals, spread_starts
+from pymc_evidence.batches.normals import Normals
+from pymc_evidence.batches.shapes import shape
+from pymc_evidence.batches.weighing import Proposals, Sums, weigh
+from pymc_evidence.checks import limits
+from pymc_evidence.search.climbing import with_slopes
+
+_PILOT, _MIXTURE_PILOT = 128, 512  # pairs of draws
+_MOST = 16_384  # pairs for the default target, beyond which the sampler is cheaper
+_FINEST = 0.0005  # an error at which spare work stops
+_TRIED = 4  # members that show whether effects need nesting
+_CANDIDATES = 12  # points of the prior, from the best of which a member climbs
+_STARTS, _ALL_STARTS = (6, 48), 1500  # of the search: for each member, and for all together
+# Coordinates of the core: that a full matrix is fitted to, that a mixture is, and that a search can vouch for.
+_MAX_CORE, _MAX_MIXED, _MAX_RUGGED = 150, 12, 4
+_MAX_PEAKS = 3  # where there are more, there may be any number
+_SAME_PEAK = 3.0  # deviations
+_SCOUTS, _SCOUTING = 16, 5.0  # points like the prior's, and as many at this multiple of the axes
+_REACHED = 1e-6  # the chance of a normal's draw beyond which a skewed one with its guards seldom comes
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The error to aim for, and the work for each member that may be spent on doing better."""
+
+    target: float
+    spare: float
+    asked: bool = False  # whether the user set the target
+
+    @property
+    def most(self) -> float:
+        """The pairs of draws that one member may get for the target."""
+        return _MOST * (Work.ASKED**2 if self.asked else 1)
+
+
+@dataclass(frozen=True)
+class Found:
+    """Each member's log integral and its error. Those that passed no route have NaN."""
+
+    value: Array
+    mcse: Array
+
+    @classmethod
+    def nothing(cls, count: int) -> "Found":
+        """Start with none passed."""
+        return cls(*np.full((2, count), np.nan))
+
+    @property
+    def left(self) -> Array:
+        """The members that have not passed."""
+        return np.flatnonzero(np.isnan(self.value))
+
+    def put(self, rows: Array, other: "Found") -> None:
+        """Record the results of some members."""
+        self.value[rows], self.mcse[rows] = other.value, other.mcse
+
+
+def integrate_unaided(
+    density: Density, count: int, starts: Array, effort: Effort, rng: np.random.Generator
+) -> Found:
+    """Integrate `count` members, which the last coordinate numbers. `starts` are spread over the prior."""
+    (centre, scale), found = centre_and_scale(starts), Found.nothing(count)
+    density = with_slopes(density, np.r_[scale.clip(max=1), 1.0])
+    blocks = effect_blocks(density, 0, centre, scale, rng)
+
+    def attempt(members: Array, blocks: Array, mixed: bool) -> None:
+        framing = Framing(density, members, blocks, *(np.tile(a, (len(members), 1)) for a in (centre, scale)))
+        if len(members) and len(framing.core) <= _MAX_CORE:
+            found.put(members, _Routes(framing, starts[:, framing.core], effort, rng).integrate(mixed))
+
+    if not blocks.size:
+        attempt(found.left, blocks, mixed=True)
+        return found
+    attempt(tried := found.left[:_TRIED], blocks[:0], mixed=False)
+    if np.isfinite(found.value[tried]).all():
+        attempt(found.left, blocks[:0], mixed=False)
+    attempt(found.left, blocks, mixed=True)
+    return found
+
+
+class _Routes:
+    """Some members in one framing, each with a normal at its peak."""
+
+    def __init__(self, framing: Framing, starts: Array, effort: Effort, rng: np.random.Generator) -> None:
+        self._starts, self._effort, self._rng, self._cost = starts, effort, rng, framing.cost
+        (centre, scale), count = centre_and_scale(starts), len(framing.members)
+        self._prior = Normals(np.tile(centre, (count, 1)), np.tile(np.diag(scale), (count, 1, 1)))
+        self._batch, self._normals = self._located(framing)
+
+    def _located(self, framing: Framing) -> tuple[Batch, Normals]:
+        normals = self._prior
+        if not framing.blocks.size:
+            batch = framing.batch()
+            centres = best_of(batch, np.r_[normals.centre[:1], self._starts[:_CANDIDATES]])
+            return batch, locate(batch, Normals(centres, normals.root))
+        # The effects are fitted from where they lie at the core's peak, once that is known.
+        framing = framing.given(normals.centre)
+        normals = locate(framing.batch(), Normals(normals.centre, normals.root.clip(max=1)))
+        return framing.given(normals.centre).batch(), normals
+
+    def integrate(self, mixed: bool) -> Found:
+        """Take the first route, and if `mixed` also what is left to do for those that fail it."""
+        batch, rows, sums = self._batch, np.arange(len(self._batch)), Sums.empty(len(self._batch))
+        self._normals, derivatives = fit(batch, self._normals)
+        shapes, alone = shape(batch, self._normals, derivatives), self._alone()
+        weigh(batch, shapes, _PILOT * alone, sums, rows, self._rng)
+        beyond, size = self._mass_beyond(sums.value), batch.columns.shape[1]
+        # Weights that are only sound will do where there is nothing better.
+        share = limits.CARRIED_SHARE if mixed and size > _MAX_MIXED else limits.EVEN_SHARE
+        passed = alone & (beyond < np.maximum(self._effort.target / 4, limits.UNSAMPLED))
+        found = self._finish(batch, shapes, sums, passed, share)
+        found.mcse[:] = np.hypot(found.mcse, beyond)
+        if mixed and size <= _MAX_MIXED:
+            left = found.left[
+                (alone | (size <= _MAX_RUGGED))[found.left] & np.isfinite(derivatives.height)[found.left]
+            ]
+            for part in (
+                chunks(len(left), BLOCK // (COMPONENTS * 4 * _MIXTURE_PILOT * size)) if len(left) else []
+            ):
+                found.put(left[part], self._by_mixtures(left[part], alone[left[part]]))
+        return found
+
+    def _alone(self) -> Array:
+        """Tell whose peak is the only one. Once any member has shown another, all are searched in depth."""
+        count = int(np.clip(_ALL_STARTS / len(self._batch), *_STARTS))
+        heights = self._rivals(np.arange(len(self._batch)), count)
+        if (heights > -np.inf).any() and count < _STARTS[1]:
+            rows = np.flatnonzero(heights < -limits.NEGLIGIBLE)
+            heights[rows] = self._rivals(rows, _STARTS[1])
+        return heights < -limits.NEGLIGIBLE
+
+    def _rivals(self, rows: Array, count: int) -> Array:
+        heights, batch = np.empty(len(rows)), self._batch.take(rows)
+        for part in batch.parts(count) if len(rows) else []:
+            normals, starts = self._normals.take(rows[part]), self._starts
+            heights[part] = find_rivals(
+                batch.take(part), normals, starts, starts[:0], count, self._rng
+            ).heights
+        return heights
+
+    def _mass_beyond(self, log_mass: Array) -> Array:
+        """Return a rough share of the mass where the draws do not come, as on a plateau. It has no peak."""
+        own, size = self._normals, self._normals.centre.shape[1]
+        scouts = self._prior, Normals(own.centre, _SCOUTING * own.root)
+        x = np.concatenate(
+            [s.place(self._rng.standard_normal((len(log_mass), _SCOUTS, size))) for s in scouts], 1
+        )
+        logpdf = np.logaddexp(*(-s.squares(x) / 2 - s.log_volume[:, None] for s in scouts))
+        logpdf += np.log(_SCOUTS) - size * np.log(2 * np.pi) / 2
+        far = own.squares(x) > stats.chi2.isf(_REACHED, size)
+        return np.exp(
+            special.logsumexp(np.where(far, self._batch.heights(x) - logpdf, -np.inf), axis=1) - log_mass
+        )
+
+    def _finish(self, batch: Batch, proposals: Proposals, sums: Sums, passed: Array, share: float) -> Found:
+        """Draw on for those that `passed`, and keep them if so large a share of their weights counts."""
+        effort, rows = self._effort, np.arange(len(batch))
+        for target, most in (effort.target, effort.most), (_FINEST, effort.spare / (2 * self._cost)):
+            passed = passed & sums.sound & (sums.effective >= share * sums.count)
+            draw_until(batch, proposals, sums, rows, target, most * passed, self._rng)
+        passed &= sums.sound & (sums.effective >= share * sums.count)
+        return Found(np.where(passed, sums.value, np.nan), np.where(passed, errors_of(sums), np.nan))
+
+    def _by_mixtures(self, rows: Array, alone: Array) -> Found:
+        batch, sums = self._batch.take(rows), Sums.empty(len(rows))
+        peaks, all_found = self._peaks(rows, alone)
+        mixtures = adapt(batch, Mixtures.around(peaks, self._prior.take(rows), self._rng), self._rng)
+        weigh(batch, mixtures, _MIXTURE_PILOT * all_found, sums, np.arange(len(rows)), self._rng)
+        for peak in peaks:
+            # The mixture may have given up a peak for its neighbours.
+            x = peak.centre[:, None]
+            all_found &= (batch.heights(x) - mixtures.logpdf(x))[:, 0] < sums.value + limits.VAGUE_RATIO
+        return self._finish(batch, mixtures, sums, all_found, limits.CARRIED_SHARE)
+
+    def _peaks(self, rows: Array, alone: Array) -> tuple[list[Normals], Array]:
+        """Return each member's peaks, with its first in place of any that it lacks, and whose are all there."""
+        first, rugged, all_found = self._normals.take(rows), np.flatnonzero(~alone), alone.copy()
+        peaks = [first]
+        if not len(rugged):
+            return peaks, all_found
+        batch, own = self._batch.take(rows[rugged]), first.take(rugged)
+        ends, heights = climb_from(
+            batch, own, spread_starts(batch, own, self._starts, self._starts[:0], _STARTS[1], self._rng)
+        )
+        x, open_ = own.place(ends), heights > heights.max(axis=1, keepdims=True) - limits.NEGLIGIBLE
+        while True:
+            open_ &= peaks[-1].take(rugged).squares(x) > _SAME_PEAK**2
+            if len(peaks) == _MAX_PEAKS or not len(some := np.flatnonzero(open_.any(axis=1))):
+                break
+            best = np.where(open_, heights, -np.inf)[some].argmax(axis=1)
+            found = locate(batch.take(some), Normals(x[some, best], own.root[some]))
+            open_[some, best] = False
+            peaks.append(Normals(first.centre.copy(), first.root.copy()))
+            peaks[-1].centre[rugged[some]], peaks[-1].root[rugged[some]] = found.centre, found.root
+        all_found[rugged] = ~open_.any(axis=1)
+        return peaks, all_found

@@ -1,0 +1,1 @@
+"""Many data sets: scoring, groups and simulation."""
