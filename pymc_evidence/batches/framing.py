@@ -44,13 +44,20 @@ def effect_blocks(
 
 @dataclass(frozen=True)
 class Framing:
-    """Some members, with a `centre` and a `scale` for each one's coordinates. Only effects are standardised."""
+    """Some members, each with a `centre` and a `scale` that standardise its effects."""
 
     density: Density
     members: Array
     blocks: Array  # (place, block), padded with -1
     centre: Array
     scale: Array
+
+    @classmethod
+    def of(cls, density: Density, members: Array, blocks: Array, centre: Array, scale: Array) -> "Framing":
+        """Give all the members one centre and scale."""
+        return cls(
+            density, members, blocks, *(np.tile(values, (len(members), 1)) for values in (centre, scale))
+        )
 
     @cached_property
     def core(self) -> Array:
@@ -63,18 +70,31 @@ class Framing:
         each = self.density.cost + Price.FLOW_COORDINATE * (self.density.dim + self.blocks.size)
         return each * (1 + bool(self.blocks.size) * _NEST_ROUNDS * (1 + 4 * len(self.blocks)) * GRADIENT)
 
+    @cached_property
+    def _arrangement(self) -> tuple[Array, Array, Array, Array]:
+        """The coordinate in each place of a batch's point, the way back, and each member's offsets and scales."""
+        order = np.r_[self.core, self.blocks.ravel()]
+        is_effect = (order >= 0) & (np.arange(len(order)) >= len(self.core))
+        places = np.argsort(np.where(order < 0, len(order), order))[: self.density.dim - 1]
+        return (
+            order,
+            places,
+            self.centre[:, order] * is_effect,
+            np.where(is_effect, self.scale[:, order], 1.0),
+        )
+
     def _evaluate(self, points: Array, rows: Array, slopes: bool) -> tuple[Array, Array | None]:
-        size, real = len(self.core), self.blocks.ravel() >= 0
-        effects, x = self.blocks.ravel()[real], np.empty((len(points), self.density.dim))
-        scale = self.scale[:, effects][rows]
-        x[:, self.core], x[:, -1] = points[:, :size], self.members[rows]
-        x[:, effects] = self.centre[:, effects][rows] + scale * points[:, size:][:, real]
-        log_jacobian = np.log(self.scale[:, effects]).sum(axis=1)[rows]
+        order, places, offsets, scales = self._arrangement
+        x, scale = np.empty((len(points), self.density.dim)), scales.take(rows, axis=0)
+        x[:, :-1], x[:, -1] = (
+            (offsets.take(rows, axis=0) + scale * points).take(places, axis=1),
+            self.members[rows],
+        )
+        log_jacobian = np.log(scales).sum(axis=1)[rows]
         if not slopes:
             return self.density.logp(x) + log_jacobian, None
         value, gradient = self.density.logp_and_gradient(x)
-        gradient[:, effects] *= scale
-        return value + log_jacobian, gradient[:, np.r_[self.core, self.blocks.ravel()]]
+        return value + log_jacobian, gradient.take(order, axis=1) * scale
 
     def batch(self) -> Batch:
         """Return the members' densities."""

@@ -76,4 +76,4 @@ def draw_until(
 
 def errors_of(sums: Sums) -> Array:
     """Allow for a tail that the draws happened to miss."""
-    return np.hypot(sums.mcse, sums.swing)
+    return np.hypot(sums.pooled_mcse(np.median), sums.swing)

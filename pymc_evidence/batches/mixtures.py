@@ -19,7 +19,8 @@ COMPONENTS = 6  # that are adapted. Two more are guards, which bound the weights
 _GUARDS = np.array([0.08, 0.05])  # the shares of one that is wider than the draws, and one like the prior
 _WIDER = 2.0
 _FREEDOM = 6.0  # tails that outlast an exponential's as far as any draw goes
-_ROUNDS, _PAIRS, _STEPS = 4, 256, 3  # of draws, and of expectation and maximisation on each round's
+_ROUNDS, _STEPS = 3, 3  # of draws, and of expectation and maximisation after each
+_PAIRS = 64  # of draws in a round, for each coordinate
 _CLIPPED = 16  # largest weights, which are made equal so that no one of them draws a component to itself
 _MEMORY = 4.0  # draws that a component's old shape counts as
 _LEAST_SHARE = 0.02  # so that a light peak keeps its component
@@ -106,11 +107,11 @@ def _root(covariance: Array) -> Array:
     return np.linalg.cholesky(covariance * (1 + 1e-10 * np.eye(covariance.shape[-1])))
 
 
-def adapt(batch: Batch, mixtures: Mixtures, rng: np.random.Generator) -> Mixtures:
-    """Refit the mixtures to all their draws so far, round after round."""
+def adapt(batch: Batch, mixtures: Mixtures, effort: int, rng: np.random.Generator) -> Mixtures:
+    """Refit the mixtures to all their draws so far, round after round. `effort` multiplies the draws."""
     points, counts = [], []
     for _ in range(_ROUNDS):
-        x, logpdf = mixtures.mirrored(batch.real, _PAIRS, rng)
+        x, logpdf = mixtures.mirrored(batch.real, effort * _PAIRS * max(2, batch.real.shape[1]), rng)
         log_weights = batch.heights(x) - logpdf
         cap = np.partition(log_weights, -_CLIPPED, axis=1)[:, -_CLIPPED, None]
         weights = np.nan_to_num(np.exp((log_weights - cap).clip(max=0)))

@@ -45,9 +45,13 @@ class Normals:
         """Return the points that lie so far along each axis."""
         return self.centre[:, None] + scores @ self.root.mT
 
+    def scores(self, x: Array) -> Array:
+        """Undo `place`."""
+        return np.linalg.solve(self.root, (x - self.centre[:, None]).mT).mT
+
     def squares(self, x: Array) -> Array:
-        """Return the squared lengths of the scores of (member, point)."""
-        return (np.linalg.solve(self.root, (x - self.centre[:, None]).mT) ** 2).sum(axis=1)
+        """Return the squared lengths of the `scores`."""
+        return (self.scores(x) ** 2).sum(axis=2)
 
     def slopes(self, batch: Batch, scores: Array) -> tuple[Array, Array]:
         """Return the heights at such points, and the slopes along the axes."""

@@ -52,6 +52,12 @@ class Shapes:
         x, log_jacobian = _bent(self.normals, self.bend, z * (width + growth))
         return x, log_jacobian + np.log(width + 2 * growth).sum(axis=2)
 
+    def rough_scores(self, x: Array) -> Array:
+        """Return the scores that `place` would take to some points, but for the bend."""
+        along = self.normals.scores(x)
+        width, flare = (np.where(along > 0, side[:, 1:], side[:, :1]) for side in (self.width, self.flare))
+        return 2 * along / (width + np.sqrt(width**2 + 4 * flare * np.abs(along)))
+
     def mirrored(self, real: Array, pairs: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return draws of the `real` places, and their log densities. The second half mirrors the first."""
         z, logpdf = _guarded_scores(real, pairs, rng)

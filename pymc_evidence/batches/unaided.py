@@ -7,11 +7,11 @@ adapted. Group effects are nested where that is needed. What passes no route is 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from pymc_evidence._arrays import BLOCK, Array, Density
 from pymc_evidence._budget import Work
-from pymc_evidence._parallel import chunks
+from pymc_evidence._parallel import chunks, thread_map
 from pymc_evidence._statistics import centre_and_scale
 from pymc_evidence.batches.batch import Batch
 from pymc_evidence.batches.fitting import climb_from, fit
@@ -21,23 +21,25 @@ from pymc_evidence.batches.locating import best_of, locate
 from pymc_evidence.batches.mixtures import COMPONENTS, Mixtures, adapt
 from pymc_evidence.batches.modes import find_rivals, spread_starts
 from pymc_evidence.batches.normals import Normals
-from pymc_evidence.batches.shapes import shape
+from pymc_evidence.batches.shapes import Shapes, shape
 from pymc_evidence.batches.weighing import Proposals, Sums, weigh
 from pymc_evidence.checks import limits
 from pymc_evidence.search.climbing import with_slopes
 
-_PILOT, _MIXTURE_PILOT = 128, 512  # pairs of draws
+_PILOT, _MIXTURE_PILOT = 128, 256  # pairs of draws
 _MOST = 16_384  # pairs for the default target, beyond which the sampler is cheaper
 _FINEST = 0.0005  # an error at which spare work stops
 _TRIED = 4  # members that show whether effects need nesting
+_PARTS, _LEAST_PART = 8, 48  # for threads to share, and the members that make one worth its overhead
 _CANDIDATES = 12  # points of the prior, from the best of which a member climbs
 _STARTS, _ALL_STARTS = (6, 48), 1500  # of the search: for each member, and for all together
-# Coordinates of the core: that a full matrix is fitted to, that a mixture is, and that a search can vouch for.
+# The most coordinates for a full matrix, for a mixture, and for a search to vouch for several peaks.
 _MAX_CORE, _MAX_MIXED, _MAX_RUGGED = 150, 12, 4
+_ADAPTATIONS = 1, 4  # times the usual draws, at a mixture's first try and at its second
 _MAX_PEAKS = 3  # where there are more, there may be any number
 _SAME_PEAK = 3.0  # deviations
 _SCOUTS, _SCOUTING = 16, 5.0  # points like the prior's, and as many at this multiple of the axes
-_REACHED = 1e-6  # the chance of a normal's draw beyond which a skewed one with its guards seldom comes
+_REACHED = 1e-5  # the chance of a score beyond which even the stretched draws seldom come
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Found:
 
 
 def integrate_unaided(
-    density: Density, count: int, starts: Array, effort: Effort, rng: np.random.Generator
+    density: Density, count: int, starts: Array, effort: Effort, threads: bool, rng: np.random.Generator
 ) -> Found:
     """Integrate `count` members, which the last coordinate numbers. `starts` are spread over the prior."""
     (centre, scale), found = centre_and_scale(starts), Found.nothing(count)
@@ -85,9 +87,21 @@ def integrate_unaided(
     blocks = effect_blocks(density, 0, centre, scale, rng)
 
     def attempt(members: Array, blocks: Array, mixed: bool) -> None:
-        framing = Framing(density, members, blocks, *(np.tile(a, (len(members), 1)) for a in (centre, scale)))
-        if len(members) and len(framing.core) <= _MAX_CORE:
-            found.put(members, _Routes(framing, starts[:, framing.core], effort, rng).integrate(mixed))
+        if not len(members) or len(centre) - (blocks >= 0).sum() > _MAX_CORE:
+            return
+        parts = chunks(
+            len(members), max(_LEAST_PART, -(-len(members) // _PARTS)) if threads else len(members)
+        )
+        framings = [Framing.of(density, members[part], blocks, centre, scale) for part in parts]
+        climbs = int(np.clip(_ALL_STARTS / count, *_STARTS))
+        routes = thread_map(
+            lambda pair: _Routes(pair[0], starts, climbs, effort, pair[1]),
+            zip(framings, rng.spawn(len(parts)), strict=True),
+        )
+        # Once any member has shown another peak, all are searched in depth.
+        deep = climbs < _STARTS[1] and any((one.rivals > -np.inf).any() for one in routes)
+        for part, own in zip(parts, thread_map(lambda one: one.integrate(deep, mixed), routes), strict=True):
+            found.put(members[part], own)
 
     if not blocks.size:
         attempt(found.left, blocks, mixed=True)
@@ -100,13 +114,17 @@ def integrate_unaided(
 
 
 class _Routes:
-    """Some members in one framing, each with a normal at its peak."""
+    """Some members in one framing, each with a normal at its peak and the height of its best rival."""
 
-    def __init__(self, framing: Framing, starts: Array, effort: Effort, rng: np.random.Generator) -> None:
-        self._starts, self._effort, self._rng, self._cost = starts, effort, rng, framing.cost
-        (centre, scale), count = centre_and_scale(starts), len(framing.members)
+    def __init__(
+        self, framing: Framing, starts: Array, climbs: int, effort: Effort, rng: np.random.Generator
+    ) -> None:
+        self._starts, self._effort, self._rng, self._cost = starts[:, framing.core], effort, rng, framing.cost
+        (centre, scale), count = centre_and_scale(self._starts), len(framing.members)
         self._prior = Normals(np.tile(centre, (count, 1)), np.tile(np.diag(scale), (count, 1, 1)))
-        self._batch, self._normals = self._located(framing)
+        self._batch, start = self._located(framing)
+        self._normals, self._derivatives = fit(self._batch, start)
+        self.rivals = self._rivals(np.arange(count), climbs)
 
     def _located(self, framing: Framing) -> tuple[Batch, Normals]:
         normals = self._prior
@@ -119,36 +137,28 @@ class _Routes:
         normals = locate(framing.batch(), Normals(normals.centre, normals.root.clip(max=1)))
         return framing.given(normals.centre).batch(), normals
 
-    def integrate(self, mixed: bool) -> Found:
-        """Take the first route, and if `mixed` also what is left to do for those that fail it."""
+    def integrate(self, deep: bool, mixed: bool) -> Found:
+        """Search again if `deep`. Take the first route, and if `mixed` the second for those that fail it."""
         batch, rows, sums = self._batch, np.arange(len(self._batch)), Sums.empty(len(self._batch))
-        self._normals, derivatives = fit(batch, self._normals)
-        shapes, alone = shape(batch, self._normals, derivatives), self._alone()
+        alone = self.rivals < -limits.NEGLIGIBLE
+        if deep:
+            alone[alone] = self._rivals(rows[alone], _STARTS[1]) < -limits.NEGLIGIBLE
+        shapes = shape(batch, self._normals, self._derivatives)
         weigh(batch, shapes, _PILOT * alone, sums, rows, self._rng)
-        beyond, size = self._mass_beyond(sums.value), batch.columns.shape[1]
+        beyond, size = self._mass_beyond(shapes, sums.value), batch.columns.shape[1]
         # Weights that are only sound will do where there is nothing better.
         share = limits.CARRIED_SHARE if mixed and size > _MAX_MIXED else limits.EVEN_SHARE
         passed = alone & (beyond < np.maximum(self._effort.target / 4, limits.UNSAMPLED))
         found = self._finish(batch, shapes, sums, passed, share)
         found.mcse[:] = np.hypot(found.mcse, beyond)
         if mixed and size <= _MAX_MIXED:
-            left = found.left[
-                (alone | (size <= _MAX_RUGGED))[found.left] & np.isfinite(derivatives.height)[found.left]
-            ]
+            suited = (alone | (size <= _MAX_RUGGED)) & np.isfinite(self._derivatives.height)
+            left = found.left[suited[found.left]]
             for part in (
                 chunks(len(left), BLOCK // (COMPONENTS * 4 * _MIXTURE_PILOT * size)) if len(left) else []
             ):
                 found.put(left[part], self._by_mixtures(left[part], alone[left[part]]))
         return found
-
-    def _alone(self) -> Array:
-        """Tell whose peak is the only one. Once any member has shown another, all are searched in depth."""
-        count = int(np.clip(_ALL_STARTS / len(self._batch), *_STARTS))
-        heights = self._rivals(np.arange(len(self._batch)), count)
-        if (heights > -np.inf).any() and count < _STARTS[1]:
-            rows = np.flatnonzero(heights < -limits.NEGLIGIBLE)
-            heights[rows] = self._rivals(rows, _STARTS[1])
-        return heights < -limits.NEGLIGIBLE
 
     def _rivals(self, rows: Array, count: int) -> Array:
         heights, batch = np.empty(len(rows)), self._batch.take(rows)
@@ -159,7 +169,7 @@ class _Routes:
             ).heights
         return heights
 
-    def _mass_beyond(self, log_mass: Array) -> Array:
+    def _mass_beyond(self, shapes: Shapes, log_mass: Array) -> Array:
         """Return a rough share of the mass where the draws do not come, as on a plateau. It has no peak."""
         own, size = self._normals, self._normals.centre.shape[1]
         scouts = self._prior, Normals(own.centre, _SCOUTING * own.root)
@@ -168,9 +178,9 @@ class _Routes:
         )
         logpdf = np.logaddexp(*(-s.squares(x) / 2 - s.log_volume[:, None] for s in scouts))
         logpdf += np.log(_SCOUTS) - size * np.log(2 * np.pi) / 2
-        far = own.squares(x) > stats.chi2.isf(_REACHED, size)
+        far = (shapes.rough_scores(x) ** 2).sum(axis=2) > special.chdtri(size, _REACHED)
         return np.exp(
-            special.logsumexp(np.where(far, self._batch.heights(x) - logpdf, -np.inf), axis=1) - log_mass
+            np.logaddexp.reduce(np.where(far, self._batch.heights(x) - logpdf, -np.inf), axis=1) - log_mass
         )
 
     def _finish(self, batch: Batch, proposals: Proposals, sums: Sums, passed: Array, share: float) -> Found:
@@ -183,18 +193,35 @@ class _Routes:
         return Found(np.where(passed, sums.value, np.nan), np.where(passed, errors_of(sums), np.nan))
 
     def _by_mixtures(self, rows: Array, alone: Array) -> Found:
-        batch, sums = self._batch.take(rows), Sums.empty(len(rows))
-        peaks, all_found = self._peaks(rows, alone)
-        mixtures = adapt(batch, Mixtures.around(peaks, self._prior.take(rows), self._rng), self._rng)
-        weigh(batch, mixtures, _MIXTURE_PILOT * all_found, sums, np.arange(len(rows)), self._rng)
-        for peak in peaks:
-            # The mixture may have given up a peak for its neighbours.
-            x = peak.centre[:, None]
-            all_found &= (batch.heights(x) - mixtures.logpdf(x))[:, 0] < sums.value + limits.VAGUE_RATIO
-        return self._finish(batch, mixtures, sums, all_found, limits.CARRIED_SHARE)
+        """Adapt a mixture to each member's peaks, and further where its weights stay uneven."""
+        (peaks, all_found), found = self._peaks(rows, alone), Found.nothing(len(rows))
+        centres = np.stack([peak.centre for peak in peaks], axis=1)
+        left = np.flatnonzero(all_found)
+        mixtures = Mixtures.around(peaks, self._prior.take(rows), self._rng).take(left)
+        for effort in _ADAPTATIONS:
+            if not len(left):
+                break
+            batch, sums = self._batch.take(rows[left]), Sums.empty(len(left))
+            mixtures = adapt(batch, mixtures, effort, self._rng)
+            weigh(
+                batch,
+                mixtures,
+                np.full(len(left), effort * _MIXTURE_PILOT),
+                sums,
+                np.arange(len(left)),
+                self._rng,
+            )
+            # A mixture may have given up one peak for its neighbours.
+            ratios = (batch.heights(centres[left]) - mixtures.logpdf(centres[left])).max(axis=1)
+            own = self._finish(
+                batch, mixtures, sums, ratios < sums.value + limits.VAGUE_RATIO, limits.CARRIED_SHARE
+            )
+            found.put(left, own)
+            left, mixtures = left[own.left], mixtures.take(own.left)
+        return found
 
     def _peaks(self, rows: Array, alone: Array) -> tuple[list[Normals], Array]:
-        """Return each member's peaks, with its first in place of any that it lacks, and whose are all there."""
+        """Return each member's peaks, its first standing in for any it lacks, and whose are all there."""
         first, rugged, all_found = self._normals.take(rows), np.flatnonzero(~alone), alone.copy()
         peaks = [first]
         if not len(rugged):

@@ -1,5 +1,6 @@
 """Importance sampling for each member of a batch, with mirrored pairs of draws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,6 +11,7 @@ from pymc_evidence._parallel import chunks
 from pymc_evidence.batches.batch import Batch
 from pymc_evidence.checks import limits
 
+_POOLED = 256  # pairs that the spread of all the members counts as, in the error of one
 _EXACT = 1e-6  # a spread that is only rounding, as when a member has no coordinates
 
 
@@ -64,6 +66,13 @@ class Sums:
     def mcse(self) -> Array:
         """The standard errors of the log integrals."""
         return self.spread / np.sqrt((self.count - 1).clip(1))
+
+    def pooled_mcse(self, average: Callable[[Array], float]) -> Array:
+        """Return the errors, where a spread below the `average` of all the members' is partly taken for luck."""
+        uneven = self.sound & (self.swing > 0)
+        usual = average(self.spread[uneven] ** 2) if uneven.any() else 0.0
+        lacking = (usual - self.spread**2).clip(0) * _POOLED / (self.count + _POOLED) * uneven
+        return np.sqrt(self.mcse**2 + lacking / self.count.clip(1))
 
     @property
     def swing(self) -> Array:

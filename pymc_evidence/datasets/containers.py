@@ -59,7 +59,7 @@ def container_of(value: Any) -> Any | None:
 
 
 class Holder:
-    """A model of our own, with a container for each of some names, and for the lengths of their dimensions."""
+    """A model of our own, with a container for each of some names and for each of their dimensions."""
 
     def __init__(self, model: Any, names: Collection[str]) -> None:
         self.model = model

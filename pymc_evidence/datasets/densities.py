@@ -10,14 +10,15 @@ from pymc.logprob.utils import ParameterValueError
 from pymc_evidence._arrays import Array, Density
 from pymc_evidence._budget import GRADIENT, Price
 from pymc_evidence.datasets.containers import Data, Holder
+from pymc_evidence.evaluation.function import Graph
 from pymc_evidence.evaluation.members import DataGraph, MemberFunction
 from pymc_evidence.evaluation.pointwise import NeedsCompilingError
 from pymc_evidence.evaluation.reference import interpret
 from pymc_evidence.reading import graphs
 from pymc_evidence.reading.space import Space, flatten
 
-# Each shape of the data has its own program, which is called about this often. Where that overhead exceeds the
-# work of compiling, as for a loop over trials whose number varies, one compiled function serves them all.
+# Each shape of the data has its own program, which is called about this often. Where that overhead exceeds
+# the work of compiling, as for a loop over trials whose number varies, one compiled function serves them all.
 _CALLS, _COMPILING = 200, 2e10
 
 
@@ -30,6 +31,12 @@ class Layout:
     both: MemberFunction | None
 
 
+def _of_data(holder: Holder, graph: Graph) -> DataGraph:
+    return graphs.cached(
+        holder.model, (graph, *holder.containers), lambda: DataGraph(graph, holder.containers)
+    )
+
+
 class Layouts:
     """Traces the data sets that share one `space`. Those that do not fit the model get their `errors`."""
 
@@ -37,17 +44,8 @@ class Layouts:
         self, holder: Holder, space: Space, data: Sequence[Data], groups: Sequence[Array], at: Array
     ) -> None:
         self._holder, self._space, self._data, self._at = holder, space, data, at[[0, -1]]
-        model = holder.model
-        self._value, self._both = (
-            graph
-            and graphs.cached(
-                model, (key, *holder.containers), lambda graph=graph: DataGraph(graph, holder.containers)
-            )
-            for key, graph in (
-                ("logp of data", graphs.logp_graph(model)),
-                ("slopes of data", graphs.gradient_graph(model)),
-            )
-        )
+        self._value = _of_data(holder, graphs.logp_graph(holder.model))
+        self._both = _of_data(holder, slopes) if (slopes := graphs.gradient_graph(holder.model)) else None
         self._compiled, self.errors, self._layouts = False, dict[int, str](), list[Layout]()
         for rows in groups:
             self._add(rows)
@@ -82,7 +80,7 @@ class Layouts:
         if not (compiled or self._agrees(ours[0], [x[0, ...] for x in inputs], self._data[rows[0]])):
             raise NeedsCompilingError("a value that is not PyTensor's own")
         try:
-            both = self._both and MemberFunction(self._both, stacked, compiled)
+            both = MemberFunction(self._both, stacked, compiled) if self._both else None
             same = both and np.allclose(both(inputs, members)[0], ours, rtol=1e-4, atol=1e-3, equal_nan=True)
         except Exception:  # differences will do
             same = False
@@ -92,7 +90,7 @@ class Layouts:
         return self._space.split(x) if self._space.dim else []
 
     def _agrees(self, ours: float, point: list[Array], data: Data) -> bool:
-        """Set a value against that of the logp as PyMC wrote it, which also refuses shapes that do not match."""
+        """Set a value against the logp as PyMC wrote it, which also refuses shapes that do not match."""
         graph = self._value.graph
         point = [x.astype(v.type.dtype) for x, v in zip(point, graph.inputs, strict=True)]
         try:
@@ -111,6 +109,12 @@ class Layouts:
     def rows(self) -> Array:
         """The data set of each member."""
         return np.concatenate([np.zeros(0, int), *(layout.rows for layout in self._layouts)])
+
+    @property
+    def suits_threads(self) -> bool:
+        """Whether threads may share the density, and would not only wait for each other's small steps."""
+        functions = [f for layout in self._layouts for f in (layout.value, layout.both) if f]
+        return len(self._layouts) == 1 and all(function.thread_safe for function in functions)
 
     def density(self) -> Density:
         """Return the density of the members."""

@@ -128,7 +128,12 @@ class Scorer:
             return Found(np.where(np.isfinite(values), values, np.nan), np.zeros(count))
         chart = Chart(space, starts)
         return integrate_unaided(
-            chart.open_density(density), count, chart.open_points(starts), self.effort, rng
+            chart.open_density(density),
+            count,
+            chart.open_points(starts),
+            self.effort,
+            layouts.suits_threads,
+            rng,
         )
 
 

@@ -98,6 +98,11 @@ class BatchFunction:
         """The work of one call, however few its points; known after the first."""
         return 0.0 if self._program is None else self._program.overhead
 
+    @property
+    def thread_safe(self) -> bool:
+        """Whether several threads may call it at once, and gain by that; known after the first call."""
+        return self._program is not None and self._program.thread_safe
+
     def __call__(self, *given: Array, rows: int | None = None) -> list[Array]:
         """Return each output with one row a point. `rows` is for graphs without inputs."""
         inputs = [np.asarray(x, dtype=v.type.dtype) for x, v in zip(given, self.graph.inputs, strict=True)]

@@ -77,12 +77,17 @@ class MemberFunction:
         """The work of one call, however few its points; known after the first."""
         return self._function.overhead
 
+    @property
+    def thread_safe(self) -> bool:
+        """Whether several threads may call it at once; known after the first call."""
+        return self._function.thread_safe
+
     def __call__(self, inputs: Sequence[Array], members: Array) -> list[Array]:
         """Return each output with one row a point."""
         parts = [
             self._function(
                 *(x[rows] for x in inputs),
-                *(table[members[rows]] for table in self._tables),
+                *(table.take(members[rows], axis=0) for table in self._tables),
                 rows=rows.stop - rows.start,
             )
             for rows in chunks(len(members), BLOCK // self._width)

@@ -19,7 +19,6 @@ from pymc_evidence.selection.totals import Totals, sides_of
 PILOT, _SECOND_HELPING = 64, 512  # pairs of draws: for every submodel; if they are few, or its weights uneven
 _FOR_THE_BEST = 8192  # pairs, shared out by probability, so that the first rows are precise
 _FEW, _FEW_SHARE = 10, 0.03  # effective weights, below which a proposal may have missed nearly all the mass
-_POOLED = 256  # pairs that the spread of all the submodels counts as, in the error of one
 _MARGIN = 1.3  # times the draws that a pilot's spread calls for, since that is an estimate too
 _AT_ONCE = 4  # submodels that are handed over before the rest are looked at again
 MAX_HANDED = 64  # each takes about as long as a small fit
@@ -79,12 +78,7 @@ class Listing:
 
         The others' weights show how heavy such a tail may be. In a sum of many, that luck evens out.
         """
-        sums, uneven = self.sums, self.sums.sound & (self.sums.swing > 0)
-        usual = np.mean(sums.spread[uneven] ** 2) if uneven.any() else 0.0
-        lacking = (usual - sums.spread**2).clip(0) * _POOLED / (sums.count + _POOLED) * uneven
-        return self._errors(
-            np.sqrt(sums.mcse**2 + lacking / sums.count.clip(1) + (limits.UNSEEN * sums.swing) ** 2)
-        )
+        return self._errors(np.hypot(self.sums.pooled_mcse(np.mean), limits.UNSEEN * self.sums.swing))
 
     @property
     def _is_alone(self) -> Array:
