@@ -27,6 +27,8 @@ from pymc_evidence.models.linear import linear_model
 from pymc_evidence.models.mixture import mixture_model
 from pymc_evidence.models.pima import load_pima
 from pymc_evidence.models.probit import probit_model
+from pymc_evidence.report.design import Design
+from pymc_evidence.report.design_plots import plot_design
 from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import BayesFactor
 from pymc_evidence.report.family import ModelFamily
@@ -41,7 +43,7 @@ from pymc_evidence.report.plots import (
 from pymc_evidence.report.summary import summary
 from pymc_evidence.workflows.compare import bayes_factor, compare
 from pymc_evidence.workflows.compute import compute_evidence
-from pymc_evidence.workflows.datasets import score_datasets
+from pymc_evidence.workflows.datasets import compare_group, score_datasets, simulate_bayes_factors
 from pymc_evidence.workflows.family import fit_models, fit_subsets, fit_terms
 from pymc_evidence.workflows.hypotheses import compare_hypotheses, hypothesis, hypothesis_table, pairwise
 from pymc_evidence.workflows.likelihood import maximum_likelihood
@@ -58,6 +60,7 @@ __all__ = [
     "Conditionals",
     "ConvergenceWarning",
     "DataDependentPriorWarning",
+    "Design",
     "Evidence",
     "EvidenceWarning",
     "FailedModelWarning",
@@ -72,6 +75,7 @@ __all__ = [
     "UnreliableEvidenceWarning",
     "bayes_factor",
     "compare",
+    "compare_group",
     "compare_hypotheses",
     "compute_evidence",
     "fit_models",
@@ -86,6 +90,7 @@ __all__ = [
     "nested_bayes_factor",
     "pairwise",
     "plot_compare",
+    "plot_design",
     "plot_evidence",
     "plot_hypothesis",
     "plot_inclusion",
@@ -96,6 +101,7 @@ __all__ = [
     "sample_gibbs",
     "score_datasets",
     "select_terms",
+    "simulate_bayes_factors",
     "summary",
 ]
 

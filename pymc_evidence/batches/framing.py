@@ -6,22 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from pymc_evidence._arrays import Array, Density
-from pymc_evidence._budget import GRADIENT, Price
 from pymc_evidence.batches.batch import Batch
-from pymc_evidence.batches.nesting import Nest, find_blocks
+from pymc_evidence.batches.nesting import Nest, smallest_blocks
 from pymc_evidence.proposals.structure import hessian_pattern
 from pymc_evidence.search.climbing import climb
 
-_BLOCK_SIZES = (
-    1,
-    2,
-    3,
-    6,
-)  # of effects, tried in turn: the smaller the blocks, the fewer slopes each point takes
-_LEAST_BLOCKS = 3
 _CLIMBS = 60
 _NUDGE = 1e-3  # of a scale, over which an effect's curvature is measured
-_NEST_ROUNDS = 2  # that the effects usually take to settle
 
 
 def effect_blocks(
@@ -34,12 +25,7 @@ def effect_blocks(
 
     # Far out in a vague prior a likelihood is level, and shows no structure.
     near = centre + scale.clip(max=1) * rng.standard_normal((8, len(centre))) / 2
-    edges = hessian_pattern(slopes, near, rng)
-    for most in _BLOCK_SIZES if edges else []:
-        blocks = find_blocks(edges or [], np.arange(len(centre)), most)
-        if blocks.shape[1] >= _LEAST_BLOCKS and (blocks >= 0).sum() < len(centre):
-            return blocks
-    return np.zeros((0, 0), int)
+    return smallest_blocks(hessian_pattern(slopes, near, rng), np.arange(len(centre)))
 
 
 @dataclass(frozen=True)
@@ -64,15 +50,9 @@ class Framing:
         """The coordinates that proposals are fitted to."""
         return np.setdiff1d(np.arange(self.density.dim - 1), self.blocks)
 
-    @property
-    def cost(self) -> float:
-        """The work of one point."""
-        each = self.density.cost + Price.FLOW_COORDINATE * (self.density.dim + self.blocks.size)
-        return each * (1 + bool(self.blocks.size) * _NEST_ROUNDS * (1 + 4 * len(self.blocks)) * GRADIENT)
-
     @cached_property
     def _arrangement(self) -> tuple[Array, Array, Array, Array]:
-        """The coordinate in each place of a batch's point, the way back, and each member's offsets and scales."""
+        """The coordinate in each place of a point, the way back, and each member's offsets and scales."""
         order = np.r_[self.core, self.blocks.ravel()]
         is_effect = (order >= 0) & (np.arange(len(order)) >= len(self.core))
         places = np.argsort(np.where(order < 0, len(order), order))[: self.density.dim - 1]
@@ -99,17 +79,12 @@ class Framing:
     def batch(self) -> Batch:
         """Return the members' densities."""
         count, size = len(self.members), len(self.core)
-        nest = Nest(
-            used=np.broadcast_to(self.blocks >= 0, (count, *self.blocks.shape)),
-            guess=np.zeros((1 + size, *self.blocks.shape)),
-            scale=np.ones(self.blocks.shape),
-        )
         return Batch(
             evaluate=self._evaluate,
             members=np.arange(count),
             used=np.ones((count, size), bool),
             rest=np.zeros(size),
-            nest=nest if self.blocks.size else None,
+            nest=Nest.standard(self.blocks, count, size),
         )
 
     def given(self, core: Array) -> "Framing":

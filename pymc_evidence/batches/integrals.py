@@ -47,8 +47,11 @@ def integrate_each(
         some, rows = batch.take(part), np.arange(len(batch))[part]
         normals, derivatives = fit(some, start.take(part))
         shapes = shape(some, normals, derivatives)
-        alone[part] = find_rivals(some, normals, *starts, climbs, rng).heights == -np.inf
         weigh(some, shapes, np.full(len(some), _PILOT), sums, rows, rng)
+        if len(own := np.flatnonzero(sums.sound[part])):
+            alone[rows[own]] = (
+                find_rivals(some.take(own), normals.take(own), *starts, climbs, rng).heights == -np.inf
+            )
         draw_until(some, shapes, sums, rows, target, most * alone[part], rng)
     return Integrals(sums.value, errors_of(sums), sums.sound, alone)
 

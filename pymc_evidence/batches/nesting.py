@@ -12,14 +12,16 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from pymc_evidence._arrays import Array
+from pymc_evidence._arrays import Array, Density
+from pymc_evidence._budget import GRADIENT, Price
 from pymc_evidence._triangular import cholesky, solve, solve_transposed
 
 # From points, the member of each and whether slopes are wanted, to the log densities and their slopes.
 Evaluate = Callable[[Array, Array, bool], tuple[Array, Array | None]]
 
 _HUB = 0.8  # of the highest degree in a block that is too large, from which an effect joins the core
-_ROUNDS = 8
+_BLOCK_SIZES, _LEAST_BLOCKS = (1, 2, 3, 6), 3
+_ROUNDS, _USUAL_ROUNDS = 8, 2
 # Lengths are in deviations along a block's axes.
 _PROBE = 3**0.5  # the nodes of the Gauss-Hermite rule of three points
 _TAIL = 3.0
@@ -48,6 +50,21 @@ def find_blocks(edges: list[set[int]], candidates: Array, most: int) -> Array:
             )
             return blocks
         candidates = candidates[~large | (degrees < _HUB * degrees[large].max())]
+    return np.zeros((0, 0), int)
+
+
+def point_cost(density: Density, blocks: Array) -> float:
+    """Return the work of one weighted point, whose effects are fitted."""
+    each = density.cost + Price.FLOW_COORDINATE * (density.dim + blocks.size)
+    return each * (1 + bool(blocks.size) * _USUAL_ROUNDS * (1 + 4 * len(blocks)) * GRADIENT)
+
+
+def smallest_blocks(edges: list[set[int]] | None, candidates: Array) -> Array:
+    """Return the smallest blocks that leave a core, since those take the fewest slopes; perhaps none."""
+    for most in _BLOCK_SIZES if edges else []:
+        blocks = find_blocks(edges or [], candidates, most)
+        if blocks.shape[1] >= _LEAST_BLOCKS and (blocks >= 0).sum() < len(edges or []):
+            return blocks
     return np.zeros((0, 0), int)
 
 
@@ -112,6 +129,16 @@ class Nest:
     used: Array  # (member, place, block)
     guess: Array  # (1 + core, place, block): a linear regression of the effects on the core
     scale: Array  # (place, block): about their deviation from it
+
+    @classmethod
+    def standard(cls, blocks: Array, members: int, core: int) -> "Nest | None":
+        """Nest effects that are standardised already, if there are any."""
+        used = np.broadcast_to(blocks >= 0, (members, *blocks.shape))
+        return (
+            cls(used=used, guess=np.zeros((1 + core, *blocks.shape)), scale=np.ones(blocks.shape))
+            if blocks.size
+            else None
+        )
 
     @property
     def size(self) -> int:

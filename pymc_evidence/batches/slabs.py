@@ -1,12 +1,13 @@
 """One density, confined to many slabs: each is where a linear function lies between two ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from pymc_evidence._arrays import Array, Density, Sample
 from pymc_evidence.batches.batch import Batch
+from pymc_evidence.batches.nesting import Nest
 from pymc_evidence.batches.normals import Normals
 from pymc_evidence.proposals.base import Training
 from pymc_evidence.proposals.linear import matched_moments
@@ -18,53 +19,71 @@ from pymc_evidence.search.climbing import with_slopes
 class Slabs:
     """Slabs of a density, whose points are `mean + scores @ axes.T` for nearly standard normal scores.
 
-    Each member reflects the scores so that the last one runs across its slab.
+    Each member reflects the scores of the core so that the last one runs across its slab. Those of any nested
+    effects follow them.
     """
 
     density: Density
     mean: Array
     axes: Array
+    core: Array
+    blocks: Array
 
     @classmethod
-    def of(cls, density: Density, sample: Sample) -> "Slabs":
+    def of(cls, density: Density, sample: Sample, blocks: Array) -> "Slabs":
         """Whiten a density by its draws. Coordinates that set the scale of others come first."""
-        mean, covariance = matched_moments(sample.x, sample.gradient)
         drivers = rank_drivers(Training(sample.x, sample.gradient), density.hyper)
-        order = np.array(list(dict.fromkeys([*drivers, *range(density.dim)])))
+        core = np.array([k for k in dict.fromkeys([*drivers, *range(density.dim)]) if k not in blocks])
+        # Where effects are integrated out, the draws' slopes are not those of the core alone.
+        slopes = None if sample.gradient is None or blocks.size else sample.gradient[:, core]
+        mean, axes = sample.x.mean(axis=0), np.zeros((density.dim, len(core) + blocks.size))
+        mean[core], covariance = matched_moments(sample.x[:, core], slopes)
         scale = np.sqrt(np.diag(covariance))
-        root = np.linalg.cholesky((covariance / np.outer(scale, scale))[np.ix_(order, order)])
-        return cls(with_slopes(density, scale), mean, root[np.argsort(order)] * scale[:, None])
+        axes[core, : len(core)] = np.linalg.cholesky(covariance / np.outer(scale, scale)) * scale[:, None]
+        slabs, places = cls(density, mean, axes, core, blocks), np.flatnonzero(blocks >= 0)
+        # An effect is its regression on the core, and a residual.
+        scores, effects = slabs.scores(sample.x), blocks.ravel()[places]
+        regression = np.linalg.lstsq(scores, offsets := sample.x[:, effects] - mean[effects])[0]
+        axes[effects, : len(core)] = regression.T
+        axes[effects, len(core) + places] = (offsets - scores @ regression).std(axis=0)
+        return replace(slabs, density=with_slopes(density, sample.x.std(axis=0)))
+
+    @property
+    def _log_volume(self) -> float:
+        places = np.r_[np.arange(len(self.core)), len(self.core) + np.flatnonzero(self.blocks >= 0)]
+        return float(np.log(self.axes[np.r_[self.core, self.blocks[self.blocks >= 0]], places]).sum())
 
     def scores(self, y: Array) -> Array:
-        """Return the scores of some points."""
-        return np.linalg.solve(self.axes, (y - self.mean).T).T
+        """Return the scores of some points' core."""
+        return np.linalg.solve(self.axes[self.core, : len(self.core)], (y - self.mean)[:, self.core].T).T
 
     def batch(self, weights: Array, ends: Array) -> tuple[Batch, Normals]:
-        """Return a member for each row of weights, and a first normal for it.
+        """Return a member for each row of weights, which are zero for the effects, and a first normal for it.
 
         Where its ends are equal, a member's integral is the density of its linear function there.
         """
-        spreads = np.linalg.norm(across := weights @ self.axes, axis=1)
+        size = len(self.core)
+        spreads = np.linalg.norm(across := weights @ self.axes[:, :size], axis=1)
         signs, mirrors = _mirrors(across / spreads[:, None])
         low, high = ((ends - (weights @ self.mean)[:, None]) / spreads[:, None]).T
         thick = ends[:, 0] < ends[:, 1]
-        constants = np.linalg.slogdet(self.axes)[1] + np.where(
-            thick, np.log(-np.expm1(low - high)), -np.log(spreads)
-        )
+        constants = self._log_volume + np.where(thick, np.log(-np.expm1(low - high)), -np.log(spreads))
 
         def evaluate(points: Array, members: Array, slopes: bool) -> tuple[Array, Array | None]:
-            above, below = points[:, -1] - low[members], high[members] - points[:, -1]
+            above, below = points[:, size - 1] - low[members], high[members] - points[:, size - 1]
             # The last coordinate is squeezed between the ends, and left as it is far from both.
-            last = points[:, -1] - special.log_expit(above) + special.log_expit(below)
-            scores = _reflected(np.c_[points[:, :-1], signs[members] * last], mirrors[members])
-            y, log_squeeze = self.mean + scores @ self.axes.T, special.log_expit([above, below]).sum(axis=0)
+            last = points[:, size - 1] - special.log_expit(above) + special.log_expit(below)
+            scores = _reflected(np.c_[points[:, : size - 1], signs[members] * last], mirrors[members])
+            y = self.mean + np.c_[scores, points[:, size:]] @ self.axes.T
+            log_squeeze = special.log_expit([above, below]).sum(axis=0)
             log_jacobian = constants[members] + np.where(thick[members], log_squeeze, 0.0)
             if not slopes:
                 return self.density.logp(y) + log_jacobian, None
             value, gradient = self.density.logp_and_gradient(y)
-            gradient = _reflected(gradient @ self.axes, mirrors[members])
-            gradient[:, -1] *= signs[members] * (special.expit(above) - special.expit(-below))
-            gradient[:, -1] += special.expit(-above) - special.expit(-below)
+            gradient = gradient @ self.axes
+            gradient[:, :size] = _reflected(gradient[:, :size], mirrors[members])
+            gradient[:, size - 1] *= signs[members] * (special.expit(above) - special.expit(-below))
+            gradient[:, size - 1] += special.expit(-above) - special.expit(-below)
             return value + log_jacobian, gradient
 
         def adopt(scores: Array, members: Array) -> Array:
@@ -73,13 +92,18 @@ class Slabs:
             own[..., -1] = (signs[members, None] * own[..., -1]).clip(low[members, None], high[members, None])
             return own
 
-        used, centres = np.ones(weights.shape, bool), np.zeros(weights.shape)
+        used, centres = np.ones(across.shape, bool), np.zeros(across.shape)
         used[:, -1], centres[:, -1] = thick, np.clip(0, low, high) * thick
         batch = Batch(
-            evaluate=evaluate, members=np.arange(len(ends)), used=used, rest=0 * self.mean, adopt=adopt
+            evaluate=evaluate,
+            members=np.arange(len(ends)),
+            used=used,
+            rest=np.zeros(size),
+            nest=Nest.standard(self.blocks, len(ends), size),
+            adopt=adopt,
         )
-        size = batch.columns.shape[1]
-        return batch, Normals(centres[:, :size], np.tile(np.eye(size), (len(ends), 1, 1)))
+        width = batch.columns.shape[1]
+        return batch, Normals(centres[:, :width], np.tile(np.eye(width), (len(ends), 1, 1)))
 
 
 def _mirrors(directions: Array) -> tuple[Array, Array]:

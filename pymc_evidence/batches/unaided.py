@@ -20,6 +20,7 @@ from pymc_evidence.batches.integrals import draw_until, errors_of
 from pymc_evidence.batches.locating import best_of, locate
 from pymc_evidence.batches.mixtures import COMPONENTS, Mixtures, adapt
 from pymc_evidence.batches.modes import find_rivals, spread_starts
+from pymc_evidence.batches.nesting import point_cost
 from pymc_evidence.batches.normals import Normals
 from pymc_evidence.batches.shapes import Shapes, shape
 from pymc_evidence.batches.weighing import Proposals, Sums, weigh
@@ -119,7 +120,8 @@ class _Routes:
     def __init__(
         self, framing: Framing, starts: Array, climbs: int, effort: Effort, rng: np.random.Generator
     ) -> None:
-        self._starts, self._effort, self._rng, self._cost = starts[:, framing.core], effort, rng, framing.cost
+        self._starts, self._effort, self._rng = starts[:, framing.core], effort, rng
+        self._cost = point_cost(framing.density, framing.blocks)
         (centre, scale), count = centre_and_scale(self._starts), len(framing.members)
         self._prior = Normals(np.tile(centre, (count, 1)), np.tile(np.diag(scale), (count, 1, 1)))
         self._batch, start = self._located(framing)

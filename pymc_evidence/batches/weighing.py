@@ -68,7 +68,7 @@ class Sums:
         return self.spread / np.sqrt((self.count - 1).clip(1))
 
     def pooled_mcse(self, average: Callable[[Array], float]) -> Array:
-        """Return the errors, where a spread below the `average` of all the members' is partly taken for luck."""
+        """Return the errors, taking a spread below the `average` of all the members' partly for luck."""
         uneven = self.sound & (self.swing > 0)
         usual = average(self.spread[uneven] ** 2) if uneven.any() else 0.0
         lacking = (usual - self.spread**2).clip(0) * _POOLED / (self.count + _POOLED) * uneven

@@ -67,6 +67,7 @@ CARRIED_ERROR = 2.0  # in multiples of the usual error
 MAX_RATIO_DISCREPANCY = 5.0
 MAX_COORDINATE_DISCREPANCY = 7.0
 MAX_BRIDGE_GAP = 4.0
+MAX_CALIBRATION_GAP = 3.0  # for each of two tests, so that one right pair in about 200 fails
 MAX_BOUNDARY_RISE = 0.1  # of a log Bayes factor, for the last tenfold approach to a boundary
 MAX_MASS_GAP = 2.5  # a prior's mass that is this near one is one
 

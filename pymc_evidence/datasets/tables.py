@@ -67,8 +67,8 @@ def _reporting(report: Report, name: Hashable) -> Report:
 
 def _unknown(names: Any, known: Sequence[str]) -> str:
     return (
-        f"No model has data or an observed variable named {sorted(names, key=str)}; theirs are {list(known)}. "
-        "To let a covariate vary, make it with `pm.Data`."
+        f"No model has data or an observed variable named {sorted(names, key=str)}; theirs are "
+        f"{list(known)}. To let a covariate vary, make it with `pm.Data`."
     )
 
 
@@ -92,7 +92,7 @@ def _require_reached(holders: Mapping[Hashable, Holder], given: set[str]) -> Non
         if not holder.containers or (any(reached.values()) and not reached[name]):
             raise ValueError(
                 f"The data sets give {sorted(given, key=str)}, none of which is what the model {name!r} "
-                f"observes: it has {settable_names(holder.model)}. Name the observations alike in all the models."
+                f"observes: it has {settable_names(holder.model)}. Name the observations alike in all."
             )
 
 
@@ -168,9 +168,6 @@ def score_table(
 def _about(reasons: Mapping[Any, Any], kind: type[EvidenceWarning], what: str) -> list[EvidenceWarning]:
     if not reasons:
         return []
+    first = next(iter(reasons.values()))
     names = f"{list(reasons)[:_NAMED]}{' and others' * (len(reasons) > _NAMED)}"
-    return [
-        kind(
-            f"{len(reasons)} of the rows {what}: {names}; see the column `error`. {next(iter(reasons.values()))}"
-        )
-    ]
+    return [kind(f"{len(reasons)} of the rows {what}: {names}; see the column `error`. {first}")]

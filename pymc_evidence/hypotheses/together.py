@@ -1,6 +1,6 @@
 """The posterior masses of many contrasts, in one batch. What fails a check here is left to the sampler."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy import special
@@ -10,16 +10,18 @@ from pymc_evidence._budget import Work
 from pymc_evidence._findings import Estimate
 from pymc_evidence.batches.integrals import Integrals, integrate_each
 from pymc_evidence.batches.modes import remote_points
+from pymc_evidence.batches.nesting import point_cost, smallest_blocks
 from pymc_evidence.batches.slabs import Slabs
 from pymc_evidence.checks import limits
 from pymc_evidence.coordinates.posterior import Posterior
 from pymc_evidence.hypotheses.contrasts import Contrast
 from pymc_evidence.hypotheses.statement import Statement
 from pymc_evidence.hypotheses.terrain import thinned
+from pymc_evidence.proposals.structure import hessian_pattern
 
 _TARGET = 0.01  # a factor to within about two per cent, at a tenth of the work that `hypothesis` takes
 _SLACK = 2.0  # times that target, beyond which the sampler does better
-_MAX_DIM = 150  # beyond it, a full matrix for each contrast costs as much as the sampler
+_MAX_DIM = 150  # of the core, beyond which a full matrix for each contrast costs as much as the sampler
 _COMPARED = 64  # draws, at which the chart is seen to leave a coordinate alone
 
 
@@ -35,30 +37,46 @@ def masses_together(
     y = thinned(sample.x, _COMPARED)
     moved = (posterior.chart.close_points(y) != y).any(axis=0)
     contrasts = {statement: c for statement, c in contrasts.items() if not c.weights[moved].any()}
-    if not contrasts or density.dim > _MAX_DIM or len(density.discrete) or sample.suspect:
+    if not contrasts or len(density.discrete) or sample.suspect or sample.lost is not None:
         return {}
-    if sample.lost is not None:
-        return {}
-    slabs, asked = Slabs.of(density, sample), density.budget.target_mcse
-    searched = slabs.scores(posterior.adopt(starts)), slabs.scores(remote_points(sample.x))
-    most = int(Work.HYPOTHESIS * (Work.ASKED if asked else 1) * posterior.fit_work / (2 * density.cost))
+    asked, starts, remote = density.budget.target_mcse, posterior.adopt(starts), remote_points(sample.x)
+    work = Work.HYPOTHESIS * (Work.ASKED if asked else 1) * posterior.fit_work
 
-    def integrate(weights: Array, ends: Array, target: float) -> Integrals:
-        return integrate_each(*slabs.batch(weights, ends), searched, target, most, rng)
+    def integrate(slabs: Slabs, weights: Array, ends: Array, target: float) -> Integrals:
+        most = int(work / (2 * point_cost(density, slabs.blocks)))
+        return integrate_each(
+            *slabs.batch(weights, ends), (slabs.scores(starts), slabs.scores(remote)), target, most, rng
+        )
 
     # The whole comes first. This route has to give it the value that the draws give, and a deep search has to
     # find no other peak: one that is nothing beside the whole may be all that a row has.
-    if not _agrees(integrate(np.eye(density.dim)[-1:], np.array([[-np.inf, np.inf]]), _TARGET), whole):
+    for slabs in _framings(posterior, np.any([c.weights for c in contrasts.values()], axis=0), rng):
+        across = (np.arange(density.dim) == slabs.core[-1])[None].astype(float)
+        if _agrees(integrate(slabs, across, np.array([[-np.inf, np.inf]]), _TARGET), whole):
+            break
+    else:
         return {}
     owners = np.repeat(np.arange(len(contrasts)), [len(c.spans) for c in contrasts.values()])
     weights = np.array([contrast.weights for contrast in contrasts.values()])[owners]
-    found = integrate(weights, np.concatenate([c.spans for c in contrasts.values()]), asked or _TARGET)
+    found = integrate(slabs, weights, np.concatenate([c.spans for c in contrasts.values()]), asked or _TARGET)
     # Where one slab has a second peak, the light search of the others proves little.
     if not found.alone.all():
         return {}
     masses = {statement: _summed(found, owners == place) for place, statement in enumerate(contrasts)}
     largest = _SLACK * max(_TARGET, asked or 0)
     return {statement: mass for statement, mass in masses.items() if mass.mcse <= largest}
+
+
+def _framings(posterior: Posterior, tested: Array, rng: np.random.Generator) -> Iterator[Slabs]:
+    """Yield the density as it is, and then with the group effects nested that are not `tested`."""
+    density, sample = posterior.density, posterior.sample
+    if density.dim <= _MAX_DIM:
+        yield Slabs.of(density, sample, np.zeros((0, 0), int))
+    if density.gradient_fn is not None:
+        edges = hessian_pattern(lambda x: density.logp_and_gradient(x)[1], sample.x, rng)
+        blocks = smallest_blocks(edges, np.flatnonzero(~tested))
+        if blocks.size and density.dim - (blocks >= 0).sum() <= _MAX_DIM:
+            yield Slabs.of(density, sample, blocks)
 
 
 def _agrees(found: Integrals, whole: Estimate) -> bool:

@@ -13,12 +13,13 @@ from pymc_evidence.report.evidence import decimals
 from pymc_evidence.report.factor import BayesFactor, as_evidence, exponential
 from pymc_evidence.report.family import ModelFamily
 
-_Z = 1.96
+Z = 1.96
 _ALL_TERMS = 20  # up to so many rows fit a page
-_GUIDE = {"color": "0.6", "linestyle": "--", "linewidth": 1, "zorder": 0}
+GUIDE = {"color": "0.6", "linestyle": "--", "linewidth": 1, "zorder": 0}
 
 
-def _new_axes(columns: int, size: tuple[float, float]) -> Any:
+def new_axes(columns: int, size: tuple[float, float]) -> Any:
+    """Return a row of axes in a new figure."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -33,7 +34,8 @@ def _require_columns(table: Any, source: str) -> None:
         raise TypeError(f"`table` must be the DataFrame that `{source}` returns.")
 
 
-def _label(name: Any) -> str:
+def label_of(name: Any) -> str:
+    """Wrap a name for a tick."""
     return textwrap.fill(str(name), 42, max_lines=3, placeholder=" ...")
 
 
@@ -44,7 +46,7 @@ def _probability(value: float) -> str:
 def _points(ax: Any, table: pd.DataFrame, places: np.ndarray, horizontal: bool) -> None:
     values, errors, doubtful = (
         table["log_bf"].to_numpy(),
-        _Z * table["log_bf_mcse"].to_numpy(),
+        Z * table["log_bf_mcse"].to_numpy(),
         table["warning"].to_numpy(bool) & table["log_bf"].notna().to_numpy(),
     )
     for rows, style in (
@@ -77,11 +79,11 @@ def plot_compare(table: pd.DataFrame, *, ax: Any = None) -> Any:
     _require_columns(table, "compare")
     places, of_statements = np.arange(len(table)), "error" in table and "log_evidence" not in table
     refused = table["error"].notna() if of_statements else np.zeros(len(table), bool)
-    labels = [_label(name) + " (refused)" * bool(no) for name, no in zip(table.index, refused, strict=True)]
+    labels = [label_of(name) + " (refused)" * bool(no) for name, no in zip(table.index, refused, strict=True)]
     lines = max((label.count("\n") + 1 for label in labels), default=1)
-    ax = _new_axes(1, (9, 1.5 + (0.14 + 0.18 * lines) * len(table))) if ax is None else ax
+    ax = new_axes(1, (9, 1.5 + (0.14 + 0.18 * lines) * len(table))) if ax is None else ax
     _points(ax, table, places, horizontal=True)
-    ax.axvline(0, **_GUIDE)
+    ax.axvline(0, **GUIDE)
     ax.set_yticks(places, labels, parse_math=False, fontsize=10)
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.set_xlabel(
@@ -120,20 +122,20 @@ def plot_inclusion(family: Any, *, matched: bool = False, ax: Any = None) -> Any
     ):
         raise TypeError("`family` must be a `ModelFamily`, or its `inclusion` or `matched_inclusion`.")
     places, doubtful = np.arange(len(table)), table["warning"].any()
-    ax = _new_axes(1, (8, 1.9 + 0.35 * len(table))) if ax is None else ax
+    ax = new_axes(1, (8, 1.9 + 0.35 * len(table))) if ax is None else ax
     label = "posterior" + ", not reliable" * bool(doubtful)
     ax.barh(
         places,
         table["probability"],
         0.6,
-        xerr=_Z * table["probability_mcse"],
+        xerr=Z * table["probability_mcse"],
         color="C1" if doubtful else "C0",
         label=label,
     )
     ax.plot(
         table["prior_probability"], places, "|", color="0.15", markersize=18, markeredgewidth=2, label="prior"
     )
-    ax.set_yticks(places, [_label(term) for term in table.index], parse_math=False, fontsize=10)
+    ax.set_yticks(places, [label_of(term) for term in table.index], parse_math=False, fontsize=10)
     ax.set(xlim=(0, 1), ylim=(len(table) - 0.5, -0.5))
     ax.set_xlabel("probability of inclusion", fontsize=12)
     side = ax.secondary_yaxis("right")
@@ -169,7 +171,7 @@ def plot_models(family: ModelFamily, *, count: int = 20, ax: Any = None) -> Any:
     holds = np.array([[factors(term) in model for model in models] for term in inclusion.index])
     shown = holds.any(axis=1) | (len(holds) <= _ALL_TERMS)
     holds, inclusion, hidden = holds[shown], inclusion[shown], int((~shown).sum())
-    ax = _new_axes(1, (9, 1.7 + 0.24 * len(holds))) if ax is None else ax
+    ax = new_axes(1, (9, 1.7 + 0.24 * len(holds))) if ax is None else ax
     edges, doubtful = np.r_[0, best["probability"].cumsum()], best["warning"].to_numpy(bool)
     for marked, colour, label in (holds & ~doubtful, "C0", None), (holds & doubtful, "C1", "unreliable"):
         rows, columns = np.nonzero(marked)
@@ -178,7 +180,7 @@ def plot_models(family: ModelFamily, *, count: int = 20, ax: Any = None) -> Any:
     if doubtful.any():
         ax.legend(fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     ax.set_yticks(
-        range(len(holds)), [_label(term) for term in inclusion.index], parse_math=False, fontsize=10
+        range(len(holds)), [label_of(term) for term in inclusion.index], parse_math=False, fontsize=10
     )
     ax.set(xlim=(0, edges[-1]), ylim=(max(1, len(holds)) - 0.5, -0.5))
     ax.grid(False)
@@ -205,7 +207,7 @@ def plot_sensitivity(table: pd.DataFrame, *, ax: Any = None) -> Any:
     matplotlib.axes.Axes
     """
     _require_columns(table, "prior_sensitivity")
-    ax = _new_axes(1, (7, 4)) if ax is None else ax
+    ax = new_axes(1, (7, 4)) if ax is None else ax
     if all(isinstance(setting, Real) for setting in table.index):
         table = table.sort_index()
         places = table.index.to_numpy(float)
@@ -214,10 +216,10 @@ def plot_sensitivity(table: pd.DataFrame, *, ax: Any = None) -> Any:
     else:
         places = np.arange(len(table))
         ax.set_xticks(
-            places, [_label(setting) for setting in table.index], parse_math=False, rotation=30, ha="right"
+            places, [label_of(setting) for setting in table.index], parse_math=False, rotation=30, ha="right"
         )
     _points(ax, table, places, horizontal=False)
-    ax.axhline(0, **_GUIDE)
+    ax.axhline(0, **GUIDE)
     ax.set_xlabel(str(table.index.name or "setting"), parse_math=False)
     ax.set_ylabel("log Bayes factor")
     return ax
@@ -247,13 +249,13 @@ def plot_evidence(evidence: Any, *, axes: Any = None) -> Any:
         )
     if axes is not None and np.size(axes) != 2:
         raise ValueError("`axes` must be a pair of matplotlib axes.")
-    left, right = axes = np.ravel(_new_axes(2, (10, 3.8)) if axes is None else axes)
+    left, right = axes = np.ravel(new_axes(2, (10, 3.8)) if axes is None else axes)
     for colour, name in enumerate(("posterior", "proposal")):
         if name in trace:
             left.stairs(
                 trace[name], trace["edges"], fill=True, alpha=0.55, color=f"C{colour}", label=f"{name} draws"
             )
-    left.axvline(0, **_GUIDE)
+    left.axvline(0, **GUIDE)
     left.locator_params(axis="x", nbins=5)
     left.set(xlabel="log ratio, less the estimate", ylabel="share of draws")
     left.set_title("Overlap", fontsize=12)
@@ -263,7 +265,7 @@ def plot_evidence(evidence: Any, *, axes: Any = None) -> Any:
     right.plot(
         np.linspace(0, 1, len(trace["running"]) + 1)[1:], value + np.array(trace["running"]), color="C0"
     )
-    right.axhspan(value - _Z * result.mcse, value + _Z * result.mcse, color="C0", alpha=0.15, linewidth=0)
+    right.axhspan(value - Z * result.mcse, value + Z * result.mcse, color="C0", alpha=0.15, linewidth=0)
     right.ticklabel_format(axis="y", useOffset=False)
     right.set(xlabel="share of the draws used", ylabel="log evidence")
     verdict = "" if result.reliable else ", not reliable"
@@ -290,7 +292,7 @@ def plot_hypothesis(factor: BayesFactor, *, ax: Any = None) -> Any:
     """
     if not isinstance(factor, BayesFactor) or not (trace := factor._trace):
         raise TypeError("`factor` must be the result of `hypothesis`.")
-    ax, grid = _new_axes(1, (7, 4)) if ax is None else ax, np.array(trace["grid"])
+    ax, grid = new_axes(1, (7, 4)) if ax is None else ax, np.array(trace["grid"])
     for name, colour, side in ("prior", "0.45", -0.2), ("posterior", "C0", 0.2):
         if trace["bars"]:
             ax.bar(grid + side, trace[name], 0.4, color=colour, label=name)
@@ -307,7 +309,7 @@ def plot_hypothesis(factor: BayesFactor, *, ax: Any = None) -> Any:
     for mark in marks[:1]:
         mark.set_label("hypothesis")
     ax.set_ylim(bottom=0)
-    ax.set_xlabel(_label(trace["label"]), parse_math=False)
+    ax.set_xlabel(label_of(trace["label"]), parse_math=False)
     ax.set_ylabel("probability" if trace["bars"] else "density")
     names = " against ".join(textwrap.shorten(name, 40, placeholder=" ...") for name in factor.names)
     verdict = "" if factor.reliable else ", not reliable"

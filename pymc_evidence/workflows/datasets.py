@@ -1,19 +1,31 @@
 """Many data sets: their evidences, a group's comparison, and the simulation of a study."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pymc_evidence._arguments import RandomSeed, generator, optional_names, positive_number, require_executor
+from pymc_evidence._arguments import (
+    RandomSeed,
+    generator,
+    optional_names,
+    positive_number,
+    require_executor,
+    whole_number,
+)
 from pymc_evidence._budget import Report, Work
+from pymc_evidence._compat import is_model
 from pymc_evidence._parallel import array_work
 from pymc_evidence._progress import progress_bar
 from pymc_evidence._warnings import emit
 from pymc_evidence.batches.unaided import Effort
 from pymc_evidence.datasets.containers import copy_of
+from pymc_evidence.datasets.groups import group_table
+from pymc_evidence.datasets.simulation import Study
 from pymc_evidence.datasets.tables import Call, score_all, score_table
+from pymc_evidence.report.design import Design
 
 _DEFAULT_TARGET = 0.03  # less than a factor is ever read to
 
@@ -79,12 +91,112 @@ def score_datasets(
     return table
 
 
+def compare_group(scores: pd.DataFrame, *, random_seed: RandomSeed = None) -> pd.DataFrame:
+    """Compare models across subjects who need not all follow the same one.
+
+    This is random-effects selection, with a flat Dirichlet prior on the models' frequencies. It is exact, or
+    sampled where the models and subjects are many. The evidences are taken as exact.
+
+    Parameters
+    ----------
+    scores : pandas.DataFrame
+        The result of `score_datasets`, or log evidences with a row for each subject and a column for each
+        model. A subject who lacks a score is left out.
+    random_seed : int or numpy.random.Generator, optional
+        For a result that is sampled.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each model, with its expected ``frequency``; its ``exceedance``, the chance that it is the
+        most frequent; and its ``protected_exceedance``, which allows that all may be equally frequent. If
+        they were sampled, ``mcse`` is the largest error of the three. ``warning`` is true if a subject was
+        left out or has an unreliable score. The attribute ``omnibus_risk`` is the chance that all are equally
+        frequent, and ``subjects`` is a table of each subject's probabilities.
+    """
+    with array_work():
+        table, warnings = group_table(scores, generator(random_seed))
+    emit(warnings)
+    return table
+
+
+def simulate_bayes_factors(
+    build: Callable[[Any], Any],
+    settings: Iterable[Hashable],
+    *,
+    truth: Callable[[Any], Any] | None = None,
+    simulations: int = 2000,
+    threshold: float = 10,
+    sequential: bool = False,
+    executor: Executor | None = None,
+    allow_improper: Sequence[str] | None = None,
+    prior_potentials: Sequence[str] | None = None,
+    normalized: Sequence[str] | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Design:
+    """Simulate a study, to see how often it gives compelling evidence, and whether its factor is calibrated.
+
+    Parameters
+    ----------
+    build : callable
+        Takes a setting, and returns a pair of PyMC models, for the first against the second. Their observed
+        values are only placeholders.
+    settings : iterable
+        Usually sample sizes.
+    truth : callable, optional
+        Takes a setting, and returns the model that makes the data: its variables that are named like the
+        pair's observed variables or `pymc.Data`. Evidence is then compelling if it is for the first model. By
+        default each of the pair makes the data in turn, from its prior.
+    simulations : int, default 2000
+        Data sets for each setting and each model that makes them.
+    threshold : float, default 10
+        The Bayes factor, either way, that counts as decided.
+    sequential : bool, default False
+        Let each data set grow along the settings, and stop at the threshold.
+    executor, allow_improper, prior_potentials, normalized, random_seed, progressbar
+        As in `score_datasets`.
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    ValueError
+        If data cannot be simulated from a model, as under an improper prior. Pass `truth`.
+    """
+    if not callable(build):
+        raise TypeError("`build` must be a function that takes a setting and returns a pair of models.")
+    if not (truth is None or (callable(truth) and not is_model(truth))):
+        raise TypeError("`truth` must be a function that takes a setting and returns a model.")
+    if not positive_number("threshold", threshold) > 1:
+        raise ValueError(f"`threshold` is a Bayes factor, so it must be above 1, not {threshold}.")
+    listed, count = _settings(settings), whole_number("simulations", simulations, 2)
+    with array_work(), progress_bar(progressbar) as report:
+        call = _call(allow_improper, prior_potentials, normalized, executor, report, random_seed)
+        design, warnings = Study(build, truth, listed, count, float(threshold), call).design(bool(sequential))
+    emit(warnings)
+    return design
+
+
+def _settings(given: Any) -> list[Hashable]:
+    listed = [
+        s.item() if isinstance(s, np.generic) else s for s in (given if isinstance(given, Iterable) else [])
+    ]
+    if not listed or not all(isinstance(s, Hashable) for s in listed) or len(set(listed)) < len(listed):
+        raise ValueError(
+            "`settings` must be a list of numbers, names or tuples that differ, such as [20, 50]."
+        )
+    return listed
+
+
 def _labelled(datasets: Any) -> dict[Hashable, Mapping[str, Any]]:
     listed = enumerate(datasets) if isinstance(datasets, Iterable) else ()
     found = dict(datasets.items() if isinstance(datasets, Mapping) else listed)
     if not found or not all(isinstance(one, Mapping | pd.DataFrame) for one in found.values()):
         raise TypeError(
-            '`datasets` must be a dict or a list of data sets, each a dict of arrays by name: [{"y": y}, ...].'
+            '`datasets` must be a dict or a list, each of which is a dict of arrays: [{"y": y}, ...].'
         )
     return {label: dict(one.items()) for label, one in found.items()}
 

@@ -14,7 +14,7 @@ ENDS = np.array([[-np.inf, np.inf], [1.5, 1.5], [-1, -1], [1.7, 1.71], [-np.inf,
 def slabs_of(dim):
     """Each row of the weights gives one of the independent log-gamma variables."""
     weights = (np.eye(dim) + 0.3 * np.eye(dim, k=1))[np.arange(len(ENDS)) % dim]
-    return Slabs.of(*log_gamma_target(dim, log_mass=0.0)).batch(weights, ENDS)
+    return Slabs.of(*log_gamma_target(dim, log_mass=0.0), np.zeros((0, 0), int)).batch(weights, ENDS)
 
 
 @pytest.mark.parametrize("dim", [1, 5])

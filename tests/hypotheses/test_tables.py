@@ -204,6 +204,25 @@ def test_a_faint_mode_that_holds_all_of_a_row_is_found(seed):
     assert_rows(table, np.log(chances[grid < 1.4].sum()) - stats.norm.logcdf(1.4, 0, 5))
 
 
+def test_the_levels_of_a_mixed_model_are_integrated_together(monkeypatch):
+    rng, scales = np.random.default_rng(0), np.exp(np.arange(-2, 4, 0.02))
+    y = np.array([0, 0.3, 1]) + 3 * rng.normal(size=(12, 1)) + rng.normal(size=(12, 3))
+    with pm.Model() as model:
+        effects = pm.HalfNormal("tau", 20) * pm.Normal("z", shape=(12, 1))
+        pm.Normal("y", pm.Normal("mu", 0, 2, shape=3) + effects, observed=y)
+    idata, levels = fit(model), np.tile(np.eye(3), (12, 1))
+
+    def evidence(covariance):
+        fixed, shared = np.eye(36) + levels @ covariance @ levels.T, np.kron(np.eye(12), np.ones((3, 3)))
+        like = [stats.multivariate_normal.logpdf(y.ravel(), cov=fixed + s**2 * shared) for s in scales]
+        return special.logsumexp(like + stats.halfnorm.logpdf(scales, 0, 20) + np.log(scales))
+
+    gaps = [a - b for a, b in combinations(np.eye(3), 2)]
+    exact = [evidence(4 * np.eye(3) - 2 * np.outer(gap, gap)) - evidence(4 * np.eye(3)) for gap in gaps]
+    monkeypatch.setattr(masses, "_integrate", None)
+    assert_rows(pe.pairwise(model, idata, "mu", **QUIET), exact)
+
+
 def test_a_group_and_a_list_in_one_statement():
     counts, shares = np.array([4, 9, 12]), [0.2, 0.3, 0.5]
     with pm.Model() as model:

@@ -146,3 +146,66 @@ def outliers(count, seed=0):
         [{"y": rng.normal(3 * rng.integers(2, size=4), 0.3)} for _ in range(count)],
         exact,
     )
+
+
+def group(log_evidence, draws=400_000):
+    """Random-effects selection by weighting draws of the prior's frequencies. Returns values and errors."""
+    like = special.softmax(np.asarray(log_evidence), axis=1)
+    frequencies = np.random.default_rng(0).dirichlet(np.ones(like.shape[1]), draws)
+    weights = (frequencies @ like.T).prod(axis=1)
+    risk = 1 / (1 + weights.mean() * like.shape[1] ** len(like))
+    first = like[0] * frequencies / (frequencies @ like[0])[:, None]
+    terms = np.array([frequencies, frequencies == frequencies.max(axis=1, keepdims=True), first])
+    means = np.einsum("d,tdm->tm", weights := weights / weights.sum(), terms)
+    return means, np.sqrt(np.einsum("d,tdm->tm", weights**2, (terms - means[:, None]) ** 2)), risk
+
+
+def normal_pair(n):
+    with pm.Model() as effect:
+        pm.Normal("y", pm.Normal("mean"), observed=np.zeros(n))
+    with pm.Model() as null:
+        pm.Normal("y", observed=np.zeros(n))
+    return effect, null
+
+
+def normal_power(n, mean, spread=0.0, threshold=10):
+    """The chance that n draws favour the first of `normal_pair`, if their mean is N(`mean`, `spread`)."""
+    cut = np.sqrt((2 * np.log(threshold) + np.log1p(n)) * (1 + n)) / n
+    return stats.foldnorm.sf(cut, mean / (sd := np.sqrt(1 / n + spread**2)), scale=sd)
+
+
+def binomial_pair(n, offset=0.0):
+    with pm.Model() as free:
+        pm.Bernoulli("y", pm.Beta("p", 1, 1), observed=np.zeros(n))
+        pm.Potential("offset", pt.constant(offset))
+    with pm.Model() as fair:
+        pm.Bernoulli("y", 0.5, observed=np.zeros(n))
+    return free, fair
+
+
+def sequential_binomial(p, looks, threshold=10):
+    """The chances of stopping for either of `binomial_pair`, and the mean number of trials."""
+    running, stopped, trials = np.ones(1), np.zeros(2), 0.0
+    for before, n in zip([0, *looks], looks, strict=False):
+        trials += running.sum() * (n - before)
+        running = np.convolve(running, stats.binom.pmf(np.arange(n - before + 1), n - before, p))
+        log_bf = -stats.binom.logpmf(np.arange(n + 1), n, 0.5) - np.log1p(n)
+        stopped += [running[sign * log_bf >= np.log(threshold)].sum() for sign in (1, -1)]
+        running[np.abs(log_bf) >= np.log(threshold)] = 0
+    return *stopped, trials
+
+
+def t_test(n, effect=None):
+    """The one-sided default t-test (Rouder and others, 2009) of two groups of n; or data with an effect."""
+    halves = np.tile([-0.5, 0.5], n)
+    if effect is not None:
+        with pm.Model() as truth:
+            pm.Normal("y", effect * halves, observed=np.zeros(2 * n))
+        return truth
+    models = []
+    for free in True, False:
+        with pm.Model() as model:
+            sigma, delta = pt.exp(pm.Flat("log_sigma")), pm.HalfCauchy("delta", 0.5**0.5) if free else 0
+            pm.Normal("y", pm.Flat("mu") + sigma * delta * halves, sigma, observed=np.zeros(2 * n))
+        models.append(model)
+    return models

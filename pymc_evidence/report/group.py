@@ -1,0 +1,20 @@
+"""The table that compares models across a group of subjects."""
+
+import pandas as pd
+
+from pymc_evidence.report.table import Comparison
+
+
+class GroupComparison(Comparison):
+    """A row for each model, with what holds for the group as a whole in its ``attrs``."""
+
+    @property
+    def omnibus_risk(self) -> float:
+        """The posterior probability that all the models are equally frequent."""
+        return self.attrs["omnibus_risk"]
+
+    @property
+    def subjects(self) -> pd.DataFrame:
+        """Each subject's probability of each model, given the whole group."""
+        rows = self.attrs["subjects"]
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), tupleize_cols=False))
