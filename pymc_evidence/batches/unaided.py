@@ -31,7 +31,8 @@ _PILOT, _MIXTURE_PILOT = 128, 256  # pairs of draws
 _MOST = 16_384  # pairs for the default target, beyond which the sampler is cheaper
 _FINEST = 0.0005  # an error at which spare work stops
 _TRIED = 4  # members that show whether effects need nesting
-_PARTS, _LEAST_PART = 8, 48  # for threads to share, and the members that make one worth its overhead
+# Parts for threads to share. The work of one point for each member has to outweigh Python's own in a call.
+_PARTS, _LEAST_PART = 8, 2e6
 _CANDIDATES = 12  # points of the prior, from the best of which a member climbs
 _STARTS, _ALL_STARTS = (6, 48), 1500  # of the search: for each member, and for all together
 # The most coordinates for a full matrix, for a mixture, and for a search to vouch for several peaks.
@@ -90,9 +91,8 @@ def integrate_unaided(
     def attempt(members: Array, blocks: Array, mixed: bool) -> None:
         if not len(members) or len(centre) - (blocks >= 0).sum() > _MAX_CORE:
             return
-        parts = chunks(
-            len(members), max(_LEAST_PART, -(-len(members) // _PARTS)) if threads else len(members)
-        )
+        worth = len(members) * point_cost(density, blocks) / _LEAST_PART if threads else 0
+        parts = chunks(len(members), -(-len(members) // min(_PARTS, 2 ** int(np.log2(1 + worth)))))
         framings = [Framing.of(density, members[part], blocks, centre, scale) for part in parts]
         climbs = int(np.clip(_ALL_STARTS / count, *_STARTS))
         routes = thread_map(

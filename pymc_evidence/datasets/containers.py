@@ -6,6 +6,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pytensor
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
@@ -79,9 +80,11 @@ class Holder:
             raise ValueError(f"The data {name!r} are a constant of the model. Make them with `pm.Data`.")
         (present,) = current_values([value])
         self._require_no_copy(name, present)
-        new = container = pytensor.shared(present, name=name, shape=(None,) * present.ndim)
+        new = container = pytensor.shared(np.array(present), name=name)
         if hasattr(value.type, "dims"):
             new = xtensor_ops().xtensor_from_tensor(container, dims=value.type.dims)
+        else:
+            variable = _resized(model, variable, container.shape)
         model.rvs_to_values[variable], model.values_to_rvs[new] = new, variable
         model.values_to_rvs.pop(value, None)
         variable.tag.observations = new
@@ -135,6 +138,22 @@ class Holder:
         """Say what shapes some data have."""
         values = dict(zip(self.containers, data, strict=True))
         return ", ".join(f"{name!r} {values[container].shape}" for name, container in self._named.items())
+
+
+def _resized(model: Any, old: Any, shape: Any) -> Any:
+    """Let an observed variable, which took its size from a constant, follow a shape; unless others use it."""
+    others = [v for v in (*model.basic_RVs, *model.potentials) if v is not old]
+    if not old.ndim or old in ancestors(others):
+        return old
+    try:
+        new = change_dist_size(old, tuple(shape)[: old.ndim - old.owner.op.ndim_supp])
+    except Exception:  # each distribution has its own way to refuse, and data of the old size still serve
+        return old
+    new.name, model.named_vars[old.name] = old.name, new
+    model.observed_RVs = [new if rv is old else rv for rv in model.observed_RVs]
+    model.rvs_to_transforms[new] = model.rvs_to_transforms.pop(old)
+    del model.rvs_to_values[old]
+    return new
 
 
 def _checked(name: str, given: Any, container: Any, variable: Any) -> Array:

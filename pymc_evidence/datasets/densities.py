@@ -20,6 +20,7 @@ from pymc_evidence.reading.space import Space, flatten
 # Each shape of the data has its own program, which is called about this often. Where that overhead exceeds
 # the work of compiling, as for a loop over trials whose number varies, one compiled function serves them all.
 _CALLS, _COMPILING = 200, 2e10
+_ROUNDING, _DIGITS_LOST = 1e-6, 1e3  # of a logp: the least share, and in units of its type's precision
 
 
 @dataclass(frozen=True)
@@ -46,24 +47,23 @@ class Layouts:
         self._holder, self._space, self._data, self._at = holder, space, data, at[[0, -1]]
         self._value = _of_data(holder, graphs.logp_graph(holder.model))
         self._both = _of_data(holder, slopes) if (slopes := graphs.gradient_graph(holder.model)) else None
-        self._compiled, self.errors, self._layouts = False, dict[int, str](), list[Layout]()
+        self.errors, self._layouts, self._compiling = dict[int, str](), list[Layout](), False
         for rows in groups:
             self._add(rows)
-            if self._layouts and not self._compiled:
+            if self._layouts and not self._compiling:
                 first = self._layouts[0]
-                self._compiled = (
-                    _CALLS * (first.both or first.value).overhead * (len(groups) - 1) > _COMPILING
-                )
-                if self._compiled:
-                    self._layouts = [self._trace(one.rows, compiled=True) for one in self._layouts]
+                overhead = (first.both or first.value).overhead * (len(groups) - 1)
+                if _CALLS * overhead > _COMPILING:
+                    self._compiling = True
+                    self._layouts = [
+                        self._layout(one.rows, self._stacked(one.rows), None) for one in self._layouts
+                    ]
 
     def _add(self, rows: Array) -> None:
         """Trace some data sets together; if that fails, find by halves whose fault it is."""
         try:
-            try:
-                self._layouts.append(self._trace(rows, self._compiled))
-            except (NeedsCompilingError, NotImplementedError):
-                self._layouts.append(self._trace(rows, compiled=True))
+            traced = self._traced(rows, stacked := self._stacked(rows))
+            self._layouts.append(self._layout(rows, stacked, None if self._compiling else traced))
         except Exception as error:
             if len(rows) > 1:
                 for half in np.array_split(rows, 2):
@@ -72,38 +72,52 @@ class Layouts:
                 shapes, reason = self._holder.shapes(self._data[rows[0]]), str(error).partition("\n")[0]
                 self.errors[rows[0]] = f"The model cannot take these data, of shapes {shapes}: {reason}"
 
-    def _trace(self, rows: Array, compiled: bool) -> Layout:
-        stacked = [np.stack(column) for column in zip(*(self._data[row] for row in rows), strict=True)]
-        inputs, members = self._inputs(self._at), np.array([0, len(rows) - 1])
-        value = MemberFunction(self._value, stacked, compiled)
-        ours = value(inputs, members)[0]
-        if not (compiled or self._agrees(ours[0], [x[0, ...] for x in inputs], self._data[rows[0]])):
-            raise NeedsCompilingError("a value that is not PyTensor's own")
+    def _stacked(self, rows: Array) -> list[Array]:
+        return [np.stack(column) for column in zip(*(self._data[row] for row in rows), strict=True)]
+
+    def _traced(self, rows: Array, stacked: list[Array]) -> MemberFunction | None:
+        """Return the logp, or None if it has to be compiled. Compiled code checks no index, so this does."""
         try:
-            both = MemberFunction(self._both, stacked, compiled) if self._both else None
-            same = both and np.allclose(both(inputs, members)[0], ours, rtol=1e-4, atol=1e-3, equal_nan=True)
+            value = MemberFunction(self._value, stacked, compiled=False)
+            ours = value(self._inputs(self._at[np.zeros(len(rows), int)]), np.arange(len(rows)))[0]
+        except (NeedsCompilingError, NotImplementedError):
+            value, ours = None, np.full(len(rows), np.nan)
+        for row in rows[~np.isfinite(ours)]:
+            self._reference(row)
+        if self._compiling or not np.isfinite(theirs := self._reference(rows[0])):
+            return value
+        slack = max(_ROUNDING, _DIGITS_LOST * self._space.precision if self._space.dim else 0.0)
+        return value if abs(ours[0] - theirs) <= slack * (10 + abs(theirs)) else None
+
+    def _reference(self, row: int) -> float:
+        """Evaluate the logp as PyMC wrote it, which refuses shapes and indices that do not fit."""
+        graph = self._value.graph
+        point = [
+            x[0, ...].astype(v.type.dtype) for x, v in zip(self._inputs(self._at), graph.inputs, strict=True)
+        ]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                inputs = [*graph.inputs, *self._holder.containers]
+                return float(interpret(inputs, [graph.original], [*point, *self._data[row]])[0])
+        except (ParameterValueError, np.linalg.LinAlgError, NotImplementedError):
+            return np.nan
+
+    def _layout(self, rows: Array, stacked: list[Array], traced: MemberFunction | None) -> Layout:
+        """Add the gradient, if it works. If nothing was `traced`, one compiled function serves for both."""
+        inputs, members = self._inputs(self._at), np.array([0, len(rows) - 1])
+        try:
+            both = MemberFunction(self._both, stacked, compiled=not traced) if self._both else None
+            theirs = both(inputs, members)[0] if both else np.nan
         except Exception:  # differences will do
-            same = False
-        return Layout(rows, value, both if same else None)
+            both = None
+        value = traced or both or MemberFunction(self._value, stacked, compiled=True)
+        ours = value(inputs, members)[0]
+        return Layout(
+            rows, value, both if both and np.allclose(theirs, ours, 1e-4, 1e-3, equal_nan=True) else None
+        )
 
     def _inputs(self, x: Array) -> list[Array]:
         return self._space.split(x) if self._space.dim else []
-
-    def _agrees(self, ours: float, point: list[Array], data: Data) -> bool:
-        """Set a value against the logp as PyMC wrote it, which also refuses shapes that do not match."""
-        graph = self._value.graph
-        point = [x.astype(v.type.dtype) for x, v in zip(point, graph.inputs, strict=True)]
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                (theirs,) = interpret(
-                    [*graph.inputs, *self._holder.containers], [graph.original], [*point, *data]
-                )
-        except (ParameterValueError, np.linalg.LinAlgError):
-            return True
-        precision = self._space.precision if self._space.dim else 0.0
-        return not np.isfinite(theirs) or abs(ours - theirs) <= max(1e-6, 1e3 * precision) * (
-            10 + abs(theirs)
-        )
 
     @property
     def rows(self) -> Array:

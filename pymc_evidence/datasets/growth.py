@@ -40,8 +40,8 @@ def require_growth(settings: Sequence[Any], shapes: Sequence[Shapes]) -> None:
         if before == after or any(np.less(after[name], before[name]).any() for name in before):
             raise ValueError(
                 f"With sequential=True the data must grow from each setting to the next, but at {setting} "
-                f"their shapes go from {before} to {after}. Put the settings in order, and observe each trial "
-                "by itself, as a Bernoulli and not as a Binomial count."
+                f"their shapes go from {before} to {after}. Put the settings in order, and observe each "
+                "trial by itself, as a Bernoulli and not as a Binomial count."
             )
 
 

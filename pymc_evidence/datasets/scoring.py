@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -26,7 +26,7 @@ from pymc_evidence.pipeline.problem import Problem
 from pymc_evidence.reading.distributions import depends_on
 from pymc_evidence.reading.space import Space
 
-_JOB = 500  # data sets. More would share little more, and leave workers idle.
+_JOB = 1000  # data sets. More would share little more, and leave workers idle.
 _JOB_NUMBERS = 5 * BLOCK
 
 
@@ -109,12 +109,10 @@ class Scorer:
             rest = [rows for rows in (groups[0][1:], *groups[1:]) if len(rows)]
             return {groups[0][0]: failure(error)} | (self._of_one_space(data, rest, rng) if rest else {})
         space = problem.space
-        if any(variable.discrete for variable in space.variables):
-            return {}
         starts = problem.prior.starts(np.empty((0, space.dim)), rng) if space.dim else np.empty((2, 0))
         corrections, layouts = _Corrections(self, problem), Layouts(self.holder, space, data, groups, starts)
         scores = {row: Score(error=error) for row, error in layouts.errors.items()}
-        if len(rows := layouts.rows):
+        if len(rows := layouts.rows) and not any(variable.discrete for variable in space.variables):
             found = self._integrate(layouts, space, starts, rng)
             for member in np.flatnonzero(~np.isnan(found.value)):
                 estimate = Estimate(value=found.value[member], mcse=found.mcse[member])
@@ -177,9 +175,7 @@ class _Corrections:
 
 def failure(error: Exception) -> Score:
     """Record an error."""
-    return replace(
-        Score(), error=str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
-    )
+    return Score(error=str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}")
 
 
 def _shapes(data: Data) -> Hashable:

@@ -11,6 +11,7 @@ from pytensor.tensor.type import TensorType
 
 from pymc_evidence._arrays import BLOCK, Array
 from pymc_evidence._budget import Price
+from pymc_evidence._compat import compile_options
 from pymc_evidence._parallel import chunks
 from pymc_evidence.evaluation.function import BatchFunction, Graph
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
@@ -51,7 +52,7 @@ class MemberFunction:
     def __init__(self, graph: DataGraph, data: Sequence[Array], compiled: bool) -> None:
         self._tables = list(data)
         if compiled:
-            self._function = BatchFunction(graph.explicit, {})
+            self._function = BatchFunction(graph.explicit, compile_options("numba", None))
             return
         shared, own = _split(dict(zip(graph.containers, data, strict=True)))
         prepare = BatchFunction(Graph(list(own), graph.frontier), may_compile=False, fixed=shared)

@@ -110,7 +110,7 @@ class Design(Printed):
         largest = self.table[[f"{outcome}_mcse" for outcome in OUTCOMES]].max(axis=None)
         return "\n".join(
             [
-                f"{len(self.runs)} {'sequential ' * self.sequential}runs; the threshold is {self.threshold:g}",
+                f"{len(self.runs)} {'sequential ' * self.sequential}runs, threshold {self.threshold:g}",
                 repr(Comparison(self.table.drop(columns=errors))),
                 f"The shares have an mcse of at most {largest:.2g}.",
                 *paragraphs("Calibration", [str(self.calibration)] if self.calibration else []),

@@ -57,7 +57,7 @@ def test_a_truth_serves_models_with_improper_priors():
     design = pe.simulate_bayes_factors(t_test, [144], truth=partial(t_test, effect=0.5), **options)
     assert_shares(design.table, "compelling", 0.951)
     assert design.calibration is None
-    with pytest.raises(ValueError, match="is improper. Pass `truth`"):
+    with pytest.raises(ValueError, match=r"is improper\. Pass `truth`"):
         pe.simulate_bayes_factors(t_test, [5], **options)
 
 

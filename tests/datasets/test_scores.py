@@ -63,6 +63,15 @@ def test_sizes_that_vary_can_share_one_compiled_function(monkeypatch):
     assert_scores(table, [normal_mean(one["y"]) for one in datasets])
 
 
+def test_observations_that_were_a_constant_may_change_their_size():
+    with pm.Model() as model:
+        pm.Censored("y", pm.Exponential.dist(pm.Gamma("rate", 2, 1)), None, 3, observed=np.ones(4))
+    datasets = [{"y": np.array([0.5, 3, 1, 2, 3][:n])} for n in (1, 2, 5)]
+    ended, total = np.array([1, 1, 3]), np.array([0.5, 3.5, 9.5])
+    exact = special.gammaln(2 + ended) - (2 + ended) * np.log1p(total)
+    assert_scores(pe.score_datasets({"m": model}, datasets, **QUIET), exact)
+
+
 @settings(max_examples=5, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 2**32 - 1))
 def test_any_sizes_units_and_priors(seed):
@@ -125,7 +134,8 @@ def test_a_bad_data_set_leaves_the_others():
         table = pe.score_datasets({"m": model}, bad | {"good": {"group": [0, 1], "y": [1, 0]}}, **QUIET)
     assert_scores(table[-1:], np.log(1 / 4))
     assert not table["reliable"][:-1].any()
-    assert all(words in table["error"][words, "m"] for words in bad)
+    for words in bad:
+        assert words in table["error"][words, "m"]
 
 
 def test_bad_input():

@@ -78,13 +78,14 @@ def learners(count, seed=0, trials=(150, 150)):
     with pm.Model() as model:
         actions, rewards = pm.Data("actions", np.zeros(5, "int32")), pm.Data("rewards", np.zeros(5))
         alpha, beta = pm.Beta("alpha", 1, 1), pm.HalfNormal("beta", 10)
-        values, _ = pytensor.scan(
+        values = pytensor.scan(
             lambda action, reward, q, rate: pt.set_subtensor(
                 q[action], q[action] + rate * (reward - q[action])
             ),
             sequences=[actions, rewards],
             outputs_info=[pt.full(2, 0.5, dtype="float64")],
             non_sequences=[alpha],
+            return_updates=False,
         )
         gaps = pt.concatenate([pt.zeros(1), values[:-1, 1] - values[:-1, 0]])
         pm.Bernoulli("choices", logit_p=beta * gaps, observed=actions)
