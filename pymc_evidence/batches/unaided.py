@@ -86,32 +86,41 @@ def integrate_unaided(
     """Integrate `count` members, which the last coordinate numbers. `starts` are spread over the prior."""
     (centre, scale), found = centre_and_scale(starts), Found.nothing(count)
     density = with_slopes(density, np.r_[scale.clip(max=1), 1.0])
-    blocks = effect_blocks(density, 0, centre, scale, rng)
+    blocks, climbs = (
+        effect_blocks(density, 0, centre, scale, rng),
+        int(np.clip(_ALL_STARTS / count, *_STARTS)),
+    )
 
     def attempt(members: Array, blocks: Array, mixed: bool) -> None:
         if not len(members) or len(centre) - (blocks >= 0).sum() > _MAX_CORE:
             return
-        worth = len(members) * point_cost(density, blocks) / _LEAST_PART if threads else 0
-        parts = chunks(len(members), -(-len(members) // min(_PARTS, 2 ** int(np.log2(1 + worth)))))
-        framings = [Framing.of(density, members[part], blocks, centre, scale) for part in parts]
-        climbs = int(np.clip(_ALL_STARTS / count, *_STARTS))
-        routes = thread_map(
-            lambda pair: _Routes(pair[0], starts, climbs, effort, pair[1]),
-            zip(framings, rng.spawn(len(parts)), strict=True),
-        )
-        # Once any member has shown another peak, all are searched in depth.
-        deep = climbs < _STARTS[1] and any((one.rivals > -np.inf).any() for one in routes)
-        for part, own in zip(parts, thread_map(lambda one: one.integrate(deep, mixed), routes), strict=True):
-            found.put(members[part], own)
+        parts = _parts(members, point_cost(density, blocks) if threads else 0.0)
+        framings = [Framing.of(density, part, blocks, centre, scale) for part in parts]
+        seeded = zip(framings, rng.spawn(len(parts)), strict=True)
+        try:
+            routes = thread_map(lambda pair: _Routes(pair[0], starts, climbs, effort, pair[1]), seeded)
+            # Once any member has shown another peak, all are searched in depth.
+            deep = climbs < _STARTS[1] and any((one.rivals > -np.inf).any() for one in routes)
+            for part, own in zip(
+                parts, thread_map(lambda one: one.integrate(deep, mixed), routes), strict=True
+            ):
+                found.put(part, own)
+        except np.linalg.LinAlgError:  # NumPy refuses a whole batch for one member that ran away
+            for half in np.array_split(members, 2) if len(members) > 1 else []:
+                attempt(half, blocks, mixed)
 
-    if not blocks.size:
-        attempt(found.left, blocks, mixed=True)
-        return found
-    attempt(tried := found.left[:_TRIED], blocks[:0], mixed=False)
-    if np.isfinite(found.value[tried]).all():
-        attempt(found.left, blocks[:0], mixed=False)
+    if blocks.size:
+        attempt(tried := found.left[:_TRIED], blocks[:0], mixed=False)
+        if np.isfinite(found.value[tried]).all():
+            attempt(found.left, blocks[:0], mixed=False)
     attempt(found.left, blocks, mixed=True)
     return found
+
+
+def _parts(members: Array, cost: float) -> list[Array]:
+    """Cut the members into a power of two of parts, whatever the cores, so that a seed gives one result."""
+    count = min(_PARTS, len(members), 2 ** int(np.log2(1 + len(members) * cost / _LEAST_PART)))
+    return np.array_split(members, count)
 
 
 class _Routes:

@@ -55,10 +55,13 @@ class Scorer:
     options: Mapping[str, Any]
     effort: Effort
 
-    def problem(self, data: Data, seed: int, **more: Any) -> tuple[Problem, str, Any]:
+    def problem(self, data: Data, seed: int) -> tuple[Problem, str, Any]:
         """Read the model with some data."""
         self.holder.load(data)
-        return prepare(self.holder.model, None, "tempering", random_seed=seed, **self.options, **more)
+        target = self.effort.target if self.effort.asked else None
+        return prepare(
+            self.holder.model, None, "tempering", random_seed=seed, target_mcse=target, **self.options
+        )
 
     def score(
         self, data: Sequence[Data], executor: Executor | None, report: Report, rng: np.random.Generator
@@ -103,15 +106,20 @@ class Scorer:
     def _of_one_space(
         self, data: Sequence[Data], groups: list[Array], rng: np.random.Generator
     ) -> dict[int, Score]:
-        try:
-            problem = self.problem(data[groups[0][0]], int(rng.integers(2**62)))[0]
-        except Exception as error:  # the others may be sound
-            rest = [rows for rows in (groups[0][1:], *groups[1:]) if len(rows)]
-            return {groups[0][0]: failure(error)} | (self._of_one_space(data, rest, rng) if rest else {})
+        scores = {}
+        for row in np.concatenate(groups):
+            try:
+                problem = self.problem(data[row], int(rng.integers(2**62)))[0]
+                break
+            except Exception as error:  # the others may be sound
+                scores[row] = failure(error)
+        else:
+            return scores
+        groups = [left for rows in groups if len(left := rows[~np.isin(rows, list(scores))])]
         space = problem.space
         starts = problem.prior.starts(np.empty((0, space.dim)), rng) if space.dim else np.empty((2, 0))
         corrections, layouts = _Corrections(self, problem), Layouts(self.holder, space, data, groups, starts)
-        scores = {row: Score(error=error) for row, error in layouts.errors.items()}
+        scores |= {row: Score(error=error) for row, error in layouts.errors.items()}
         if len(rows := layouts.rows) and not any(variable.discrete for variable in space.variables):
             found = self._integrate(layouts, space, starts, rng)
             for member in np.flatnonzero(~np.isnan(found.value)):
