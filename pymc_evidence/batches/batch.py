@@ -99,6 +99,11 @@ class Batch:
             x.shape[:2]
         )
 
+    def strained(self, x: Array) -> Array:
+        """Tell at which points the effects of the nest cannot be fitted well."""
+        assert self.nest is not None
+        return self.nest.strained(self.evaluate, *self._filled(x)).reshape(x.shape[:2])
+
     def heights(self, x: Array) -> Array:
         """Return the log densities, with any effects integrated out roughly."""
         return self._at(x, slopes=False)[0]

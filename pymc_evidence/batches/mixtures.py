@@ -15,7 +15,7 @@ from pymc_evidence._arrays import Array
 from pymc_evidence.batches.batch import Batch
 from pymc_evidence.batches.normals import Normals
 
-COMPONENTS = 6  # that are adapted. Two more are guards, which bound the weights.
+COMPONENTS = 7  # that are adapted. Two more are guards, which bound the weights.
 _GUARDS = np.array([0.08, 0.05])  # the shares of one that is wider than the draws, and one like the prior
 _WIDER = 2.0
 _FREEDOM = 6.0  # tails that outlast an exponential's as far as any draw goes
@@ -35,11 +35,13 @@ class Mixtures:
     root: Array
 
     @classmethod
-    def around(cls, peaks: Sequence[Normals], prior: Normals, rng: np.random.Generator) -> "Mixtures":
-        """Scatter the components about the peaks in turn."""
-        parts = [peaks[place % len(peaks)] for place in range(COMPONENTS)]
+    def around(
+        cls, peaks: Sequence[Normals], hinted: Normals, prior: Normals, rng: np.random.Generator
+    ) -> "Mixtures":
+        """Scatter the components about the peaks in turn, but for one that is `hinted`."""
+        parts = [peaks[place % len(peaks)] for place in range(COMPONENTS - 1)]
         parts = [part.moved(rng.standard_normal(part.centre.shape) / 2) for part in parts]
-        parts += [Normals(peaks[0].centre, _WIDER**2 * peaks[0].root), prior]
+        parts += [hinted, Normals(peaks[0].centre, _WIDER**2 * peaks[0].root), prior]
         shares = np.r_[np.full(COMPONENTS, (1 - _GUARDS.sum()) / COMPONENTS), _GUARDS]
         centre, root = (np.stack([getattr(part, name) for part in parts], 1) for name in ("centre", "root"))
         return cls(np.tile(shares, (len(centre), 1)), centre, root)

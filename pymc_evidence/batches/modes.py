@@ -28,7 +28,8 @@ def find_rivals(
 ) -> Rivals:
     """Climb from `count` starts in each member, half of them among the points spread over the `prior`.
 
-    It also starts from all that are `given`. A coordinate that is NaN in those is put at the member's centre.
+    It also starts from all that are `given`, for all members or by member. A coordinate that is NaN in those
+    is put at the member's centre.
     """
     starts = spread_starts(batch, normals, prior, given, count, rng)
     ends, heights = climb_from(batch, normals, starts)
@@ -55,7 +56,7 @@ def spread_starts(
     """Return starts along each member's axes. The first is its centre."""
     size, real = normals.centre.shape[1], batch.real[:, None]
     drawn = prior[rng.integers(len(prior), size=(len(batch), count // 2))]
-    shared = np.concatenate([drawn, np.tile(given, (len(batch), 1, 1))], axis=1)
+    shared = np.concatenate([drawn, np.broadcast_to(given, (len(batch), *given.shape[-2:]))], axis=1)
     chosen = np.pad(batch.adopt(shared, batch.members), ((0, 0), (0, 0), (0, 1)))
     offsets = np.take_along_axis(chosen, batch.columns[:, None], axis=2) - normals.centre[:, None]
     reach = _AROUND[0] * (_AROUND[1] / _AROUND[0]) ** rng.random((len(batch), count // 2, 1))

@@ -32,6 +32,12 @@ _ASIDE = 0.1  # from a guess, about which a density might be symmetric and so se
 _LEAST_CURVATURE = 0.1
 _SKEW_REACH, _MAX_SKEW = 3.0, 0.3  # their product is below one, which keeps the skewing monotone
 _MAX_FLARE = 0.1
+_BULK, _SPARE, _MAX_LENGTHENING = (
+    1.0,
+    1.3,
+    10.0,
+)  # the score beyond which a tail is lengthened, its margin and limit
+_STRAINED = 1.0  # the lengthening for a gamma of shape 0.3. From about 0.1 the steps no longer settle.
 _MEAN_BULGE, _WEIGHTED_BULGE = 0.467, 1.35  # its means under a standard normal: plain, and times z^2
 
 
@@ -76,7 +82,9 @@ class _Blocks:
     centre: Array
     root: Array  # of the precision
     skew: Array
-    flare: Array  # of the tails
+    flare: Array  # of both tails
+    below: Array  # how much longer each one is made, where the density falls only exponentially
+    above: Array
 
     def axes(self) -> Array:
         """Return one deviation along each axis, by (place, axis, point and block)."""
@@ -97,8 +105,20 @@ class _Blocks:
         width = 1 + 2 * self.skew**2 + 2 * self.flare * (bulge - _WEIGHTED_BULGE)
         scores = z * width + self.skew * (bulge - _MEAN_BULGE)
         slope = width + (self.skew + 2 * self.flare * z) * bulge_slope
+        if self.below.any() or self.above.any():
+            beyond, longer = (np.abs(z) - _BULK).clip(0), np.where(z > 0, self.above, self.below)
+            scores, slope = scores + np.sign(z) * longer * beyond**2, slope + 2 * longer * beyond
         logpdf = -(z**2 + self.real * np.log(2 * np.pi)) / 2 - np.log(slope) * self.real - self.log_scales
         return self.centre + solve_transposed(self.root, scores * self.real), logpdf
+
+
+def _lengthening(falls: Array, flare: Array) -> Array:
+    """Return the multiple of z^2 that a tail lacks, where the density `falls` so much a deviation.
+
+    An exponential tail needs a half over that rate, and a normal none. A shorter one would bias the mean of
+    the weights and seldom show it, as under a gamma or beta prior on the rate of a count of zero.
+    """
+    return (_SPARE * (1 / falls - 1 / _TAIL) / 2 - 2 * _SKEW_REACH * flare).clip(0, _MAX_LENGTHENING)
 
 
 def _refit(old: _Blocks, slopes_at: Callable[[Array], Array], tails: bool) -> tuple[_Blocks, Array]:
@@ -115,11 +135,16 @@ def _refit(old: _Blocks, slopes_at: Callable[[Array], Array], tails: bool) -> tu
     centre = old.centre + solve_transposed(root, np.where(quadratic, step, step.clip(-_TRUSTED, _TRUSTED)))
 
     skew, flare = (np.diagonal(third).T / shrinking**3 / 3).clip(-_MAX_SKEW, _MAX_SKEW), 0 * step
+    longer = np.zeros((2, *step.shape))
     if tails and not quadratic.all():
         above, below = np.split(slopes_at(_TAIL * np.concatenate([axes, -axes], axis=1)), 2, axis=1)
         fourth = 6 * np.diagonal(secant - (below - above) / (2 * _TAIL)).T / (_TAIL**2 - _PROBE**2)
         flare = (fourth / shrinking**4 / 24 + 5 * skew**2 / 8).clip(0, _MAX_FLARE)
-    return _Blocks(old.real, centre, root, skew, flare), (step**2 + np.log(shrinking) ** 2) * ~quadratic
+        falls = np.array([np.diagonal(below).T, -np.diagonal(above).T]) / shrinking
+        longer = np.where((falls > 0) & ~quadratic, _lengthening(falls, flare), 0.0)
+    return _Blocks(old.real, centre, root, skew, flare, *longer), (
+        step**2 + np.log(shrinking) ** 2
+    ) * ~quadratic
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -180,7 +205,7 @@ class Nest:
         guessed = np.c_[np.ones(len(core)), core] @ self.guess.reshape(len(self.guess), -1)
         guessed += _ASIDE * self.scale.ravel()
         root = np.eye(places)[..., None] / np.where(real, np.tile(self.scale, len(core)), 1.0)
-        found = _Blocks(real, self._by_place(guessed).copy(), root, *np.zeros((2, *real.shape)))
+        found = _Blocks(real, self._by_place(guessed).copy(), root, *np.zeros((4, *real.shape)))
         rows = np.arange(len(core))
         for _ in range(_ROUNDS):
             own = (count * rows[:, None] + np.arange(count)).ravel() if len(rows) < len(core) else slice(None)
@@ -219,3 +244,8 @@ class Nest:
         blocks = self._fit(evaluate, core, members, tails=True)
         effects, logpdf = blocks.place(self._by_place(noise) * blocks.real)
         return self._points(core, effects[:, None])[0], self._by_point(logpdf)
+
+    def strained(self, evaluate: Evaluate, core: Array, members: Array) -> Array:
+        """Tell at which points some effect is mostly tail. Beyond them the core's density is far too low."""
+        blocks = self._fit(evaluate, core, members, tails=True)
+        return self._by_point(np.maximum(blocks.below, blocks.above) > _STRAINED) > 0

@@ -33,14 +33,15 @@ _FINEST = 0.0005  # an error at which spare work stops
 _TRIED = 4  # members that show whether effects need nesting
 # Parts for threads to share. The work of one point for each member has to outweigh Python's own in a call.
 _PARTS, _LEAST_PART = 8, 2e6
-_CANDIDATES = 12  # points of the prior, from the best of which a member climbs
 _STARTS, _ALL_STARTS = (6, 48), 1500  # of the search: for each member, and for all together
 # The most coordinates for a full matrix, for a mixture, and for a search to vouch for several peaks.
 _MAX_CORE, _MAX_MIXED, _MAX_RUGGED = 150, 12, 4
 _ADAPTATIONS = 1, 4  # times the usual draws, at a mixture's first try and at its second
 _MAX_PEAKS = 3  # where there are more, there may be any number
+_LOW_PEAK = 2 * limits.NEGLIGIBLE  # in height, since a lower peak may be far wider
 _SAME_PEAK = 3.0  # deviations
-_SCOUTS, _SCOUTING = 16, 5.0  # points like the prior's, and as many at this multiple of the axes
+_SCOUTS, _SCOUTING = 16, 5.0  # points like the prior's, around the hint, and at this multiple of the axes
+_PROBED, _STRAINED_SHARE = 32, 0.02  # pairs at which a nest is looked at. So one of them is too many.
 _REACHED = 1e-5  # the chance of a score beyond which even the stretched draws seldom come
 
 
@@ -81,10 +82,13 @@ class Found:
 
 
 def integrate_unaided(
-    density: Density, count: int, starts: Array, effort: Effort, threads: bool, rng: np.random.Generator
+    density: Density, starts: Array, hints: Array, effort: Effort, threads: bool, rng: np.random.Generator
 ) -> Found:
-    """Integrate `count` members, which the last coordinate numbers. `starts` are spread over the prior."""
-    (centre, scale), found = centre_and_scale(starts), Found.nothing(count)
+    """Integrate the members that the last coordinate numbers.
+
+    `starts` are spread over the prior, and each member has one of the `hints` as a further start.
+    """
+    (centre, scale), found = centre_and_scale(starts), Found.nothing(count := len(hints))
     density = with_slopes(density, np.r_[scale.clip(max=1), 1.0])
     blocks, climbs = (
         effect_blocks(density, 0, centre, scale, rng),
@@ -98,7 +102,7 @@ def integrate_unaided(
         framings = [Framing.of(density, part, blocks, centre, scale) for part in parts]
         seeded = zip(framings, rng.spawn(len(parts)), strict=True)
         try:
-            routes = thread_map(lambda pair: _Routes(pair[0], starts, climbs, effort, pair[1]), seeded)
+            routes = thread_map(lambda pair: _Routes(pair[0], starts, hints, climbs, effort, pair[1]), seeded)
             # Once any member has shown another peak, all are searched in depth.
             deep = climbs < _STARTS[1] and any((one.rivals > -np.inf).any() for one in routes)
             for part, own in zip(
@@ -127,22 +131,36 @@ class _Routes:
     """Some members in one framing, each with a normal at its peak and the height of its best rival."""
 
     def __init__(
-        self, framing: Framing, starts: Array, climbs: int, effort: Effort, rng: np.random.Generator
+        self,
+        framing: Framing,
+        starts: Array,
+        hints: Array,
+        climbs: int,
+        effort: Effort,
+        rng: np.random.Generator,
     ) -> None:
         self._starts, self._effort, self._rng = starts[:, framing.core], effort, rng
+        self._hints = hints[framing.members][:, None, framing.core]
         self._cost = point_cost(framing.density, framing.blocks)
         (centre, scale), count = centre_and_scale(self._starts), len(framing.members)
         self._prior = Normals(np.tile(centre, (count, 1)), np.tile(np.diag(scale), (count, 1, 1)))
         self._batch, start = self._located(framing)
         self._normals, self._derivatives = fit(self._batch, start)
+        # Mass may lie toward the hint without a peak of its own, on a shoulder.
+        reach = np.abs(self._hints[:, 0] - self._normals.centre) / 2 + np.linalg.norm(
+            self._normals.root, axis=2
+        )
+        self._hinted = Normals(self._hints[:, 0], reach[..., None] * np.eye(len(scale)))
         self.rivals = self._rivals(np.arange(count), climbs)
 
     def _located(self, framing: Framing) -> tuple[Batch, Normals]:
         normals = self._prior
         if not framing.blocks.size:
             batch = framing.batch()
-            centres = best_of(batch, np.r_[normals.centre[:1], self._starts[:_CANDIDATES]])
-            return batch, locate(batch, Normals(centres, normals.root))
+            centres = best_of(batch, np.r_[normals.centre[:1], self._starts], self._hints[:, 0])
+            return batch, locate(
+                batch, Normals(centres, np.minimum(normals.root, 1 + np.abs(centres)[..., None]))
+            )
         # The effects are fitted from where they lie at the core's peak, once that is known.
         framing = framing.given(normals.centre)
         normals = locate(framing.batch(), Normals(normals.centre, normals.root.clip(max=1)))
@@ -151,9 +169,9 @@ class _Routes:
     def integrate(self, deep: bool, mixed: bool) -> Found:
         """Search again if `deep`. Take the first route, and if `mixed` the second for those that fail it."""
         batch, rows, sums = self._batch, np.arange(len(self._batch)), Sums.empty(len(self._batch))
-        alone = self.rivals < -limits.NEGLIGIBLE
+        alone = self.rivals < -_LOW_PEAK
         if deep:
-            alone[alone] = self._rivals(rows[alone], _STARTS[1]) < -limits.NEGLIGIBLE
+            alone[alone] = self._rivals(rows[alone], _STARTS[1]) < -_LOW_PEAK
         shapes = shape(batch, self._normals, self._derivatives)
         weigh(batch, shapes, _PILOT * alone, sums, rows, self._rng)
         beyond, size = self._mass_beyond(shapes, sums.value), batch.columns.shape[1]
@@ -174,20 +192,20 @@ class _Routes:
     def _rivals(self, rows: Array, count: int) -> Array:
         heights, batch = np.empty(len(rows)), self._batch.take(rows)
         for part in batch.parts(count) if len(rows) else []:
-            normals, starts = self._normals.take(rows[part]), self._starts
+            normals, hints = self._normals.take(rows[part]), self._hints[rows[part]]
             heights[part] = find_rivals(
-                batch.take(part), normals, starts, starts[:0], count, self._rng
+                batch.take(part), normals, self._starts, hints, count, self._rng
             ).heights
         return heights
 
     def _mass_beyond(self, shapes: Shapes, log_mass: Array) -> Array:
         """Return a rough share of the mass where the draws do not come, as on a plateau. It has no peak."""
         own, size = self._normals, self._normals.centre.shape[1]
-        scouts = self._prior, Normals(own.centre, _SCOUTING * own.root)
+        scouts = self._prior, self._hinted, Normals(own.centre, _SCOUTING * own.root)
         x = np.concatenate(
             [s.place(self._rng.standard_normal((len(log_mass), _SCOUTS, size))) for s in scouts], 1
         )
-        logpdf = np.logaddexp(*(-s.squares(x) / 2 - s.log_volume[:, None] for s in scouts))
+        logpdf = np.logaddexp.reduce([-s.squares(x) / 2 - s.log_volume[:, None] for s in scouts])
         logpdf += np.log(_SCOUTS) - size * np.log(2 * np.pi) / 2
         far = (shapes.rough_scores(x) ** 2).sum(axis=2) > special.chdtri(size, _REACHED)
         return np.exp(
@@ -197,18 +215,27 @@ class _Routes:
     def _finish(self, batch: Batch, proposals: Proposals, sums: Sums, passed: Array, share: float) -> Found:
         """Draw on for those that `passed`, and keep them if so large a share of their weights counts."""
         effort, rows = self._effort, np.arange(len(batch))
+        if batch.nest is not None:
+            passed = passed & (self._strained_share(batch, proposals) < _STRAINED_SHARE)
         for target, most in (effort.target, effort.most), (_FINEST, effort.spare / (2 * self._cost)):
             passed = passed & sums.sound & (sums.effective >= share * sums.count)
             draw_until(batch, proposals, sums, rows, target, most * passed, self._rng)
         passed &= sums.sound & (sums.effective >= share * sums.count)
         return Found(np.where(passed, sums.value, np.nan), np.where(passed, errors_of(sums), np.nan))
 
+    def _strained_share(self, batch: Batch, proposals: Proposals) -> Array:
+        """Return the share of the mass next to where a nest fails. No weight shows what lies beyond."""
+        x, logpdf = proposals.mirrored(batch.real, _PROBED, self._rng)
+        return (special.softmax(batch.heights(x) - logpdf, axis=1) * batch.strained(x)).sum(axis=1)
+
     def _by_mixtures(self, rows: Array, alone: Array) -> Found:
         """Adapt a mixture to each member's peaks, and further where its weights stay uneven."""
         (peaks, all_found), found = self._peaks(rows, alone), Found.nothing(len(rows))
         centres = np.stack([peak.centre for peak in peaks], axis=1)
         left = np.flatnonzero(all_found)
-        mixtures = Mixtures.around(peaks, self._prior.take(rows), self._rng).take(left)
+        mixtures = Mixtures.around(peaks, self._hinted.take(rows), self._prior.take(rows), self._rng).take(
+            left
+        )
         for effort in _ADAPTATIONS:
             if not len(left):
                 break
@@ -239,9 +266,11 @@ class _Routes:
             return peaks, all_found
         batch, own = self._batch.take(rows[rugged]), first.take(rugged)
         ends, heights = climb_from(
-            batch, own, spread_starts(batch, own, self._starts, self._starts[:0], _STARTS[1], self._rng)
+            batch,
+            own,
+            spread_starts(batch, own, self._starts, self._hints[rows[rugged]], _STARTS[1], self._rng),
         )
-        x, open_ = own.place(ends), heights > heights.max(axis=1, keepdims=True) - limits.NEGLIGIBLE
+        x, open_ = own.place(ends), heights > heights.max(axis=1, keepdims=True) - _LOW_PEAK
         while True:
             open_ &= peaks[-1].take(rugged).squares(x) > _SAME_PEAK**2
             if len(peaks) == _MAX_PEAKS or not len(some := np.flatnonzero(open_.any(axis=1))):

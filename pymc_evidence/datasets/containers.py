@@ -160,16 +160,21 @@ def _checked(name: str, given: Any, container: Any, variable: Any) -> Array:
     """Return some values as their container holds them, or say why it cannot."""
     try:
         value = np.asarray(np.ma.filled(given.astype(float), np.nan) if np.ma.isMaskedArray(given) else given)
-        value = value if value.dtype.kind in "biuf" else value.astype(float)
+        value = value if value.dtype.kind in "biuf" else value.astype(object).astype(float)
     except (TypeError, ValueError):
-        raise ValueError(f"{name!r} must be an array of numbers. Code any labels as whole numbers.") from None
+        raise ValueError(
+            f"{name!r} must be an array of real numbers. Code any labels as whole numbers."
+        ) from None
     if value.ndim != container.type.ndim:
         raise ValueError(f"{name!r} has {value.ndim} dimensions, and the model's has {container.type.ndim}.")
     if np.isnan(value).any():
         raise ValueError(f"{name!r} has missing values. Leave those rows out, since sizes may differ.")
     for dtype in map(np.dtype, (container.type.dtype, variable.type.dtype)):
         if dtype.kind != "f" and not np.array_equal(value.astype(dtype), value):
-            raise ValueError(f"{name!r} is of type {dtype} in the model, which cannot hold these values.")
+            raise ValueError(
+                f"{name!r} is of type {dtype} in the model, which cannot hold these values. Give whole "
+                "numbers, or make its placeholder of floats."
+            )
     if not container.type.is_valid_value(value := value.astype(container.type.dtype, copy=False)):
         raise ValueError(
             f"{name!r} has the shape {value.shape}, and the model fixes it at {container.type.shape}."

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.logprob.utils import ParameterValueError
 
 from pymc_evidence._arrays import Array, Density
 from pymc_evidence._budget import GRADIENT, Price
 from pymc_evidence.datasets.containers import Data, Holder
-from pymc_evidence.evaluation.function import Graph
 from pymc_evidence.evaluation.members import DataGraph, MemberFunction
 from pymc_evidence.evaluation.pointwise import NeedsCompilingError
 from pymc_evidence.evaluation.reference import interpret
@@ -32,10 +32,18 @@ class Layout:
     both: MemberFunction | None
 
 
-def _of_data(holder: Holder, graph: Graph) -> DataGraph:
-    return graphs.cached(
-        holder.model, (graph, *holder.containers), lambda: DataGraph(graph, holder.containers)
-    )
+def _powered_graphs(holder: Holder) -> tuple[DataGraph, DataGraph | None]:
+    """Return the logp and its gradient, with a last input that is the power of the prior."""
+    model = holder.model
+
+    def build() -> tuple[DataGraph, DataGraph | None]:
+        terms, count, power = graphs.logp_terms(model), len(model.free_RVs), pt.dscalar("power")
+        prior = power * pt.add(pt.constant(0.0, dtype="float64"), *(term.sum() for term in terms[:count]))
+        value = graphs.total_graph([*graphs.value_variables(model), power], [prior, *terms[count:]])
+        both = graphs.with_gradient(value) if count else None
+        return DataGraph(value, holder.containers), DataGraph(both, holder.containers) if both else None
+
+    return graphs.cached(model, ("powered", *holder.containers), build)
 
 
 class Layouts:
@@ -45,8 +53,7 @@ class Layouts:
         self, holder: Holder, space: Space, data: Sequence[Data], groups: Sequence[Array], at: Array
     ) -> None:
         self._holder, self._space, self._data, self._at = holder, space, data, at[[0, -1]]
-        self._value = _of_data(holder, graphs.logp_graph(holder.model))
-        self._both = _of_data(holder, slopes) if (slopes := graphs.gradient_graph(holder.model)) else None
+        self._value, self._both = _powered_graphs(holder)
         self.errors, self._layouts, self._compiling = dict[int, str](), list[Layout](), False
         for rows in groups:
             self._add(rows)
@@ -116,8 +123,8 @@ class Layouts:
             rows, value, both if both and np.allclose(theirs, ours, 1e-4, 1e-3, equal_nan=True) else None
         )
 
-    def _inputs(self, x: Array) -> list[Array]:
-        return self._space.split(x) if self._space.dim else []
+    def _inputs(self, x: Array, power: float = 1.0) -> list[Array]:
+        return [*(self._space.split(x) if self._space.dim else []), np.full(len(x), power)]
 
     @property
     def rows(self) -> Array:
@@ -130,8 +137,8 @@ class Layouts:
         functions = [f for layout in self._layouts for f in (layout.value, layout.both) if f]
         return len(self._layouts) == 1 and all(function.thread_safe for function in functions)
 
-    def density(self) -> Density:
-        """Return the density of the members."""
+    def density(self, power: float = 1.0) -> Density:
+        """Return the density of the members, with their prior raised to a power."""
         layouts, size = self._layouts, self._space.dim
         ends = np.cumsum([len(layout.rows) for layout in layouts])
 
@@ -149,10 +156,10 @@ class Layouts:
                 )
                 function = layout.both if slopes and layout.both else layout.value
                 value[own], *parts = function(
-                    self._inputs(x[own, :-1]), members[own] - ends[owner] + len(layout.rows)
+                    self._inputs(x[own, :-1], power), members[own] - ends[owner] + len(layout.rows)
                 )
                 if slopes:
-                    gradient[own, :-1] = flatten(parts)
+                    gradient[own, :-1] = flatten(parts[:-1])
             return value, gradient
 
         smooth = all(layout.both for layout in layouts)

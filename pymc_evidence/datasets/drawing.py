@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
 from pymc_evidence._arrays import Array
+from pymc_evidence._findings import Findings
 from pymc_evidence.datasets.containers import container_of, read_by_value, settable_names
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
 from pymc_evidence.priors import catalogue
@@ -47,6 +48,18 @@ def require_same_covariates(truth: Any, pair: Sequence[Any], names: Sequence[str
                 f"`truth` and `build` give {data.name!r} different values. Give both the same, or make "
                 "it a random variable of `truth`."
             )
+
+
+def blank_covariates(pair: Sequence[Any], names: Sequence[str]) -> Findings:
+    """Name the data that look like placeholders and that `truth` leaves as they are, as after a typo."""
+    blank = {
+        data.name
+        for model in pair
+        for data in read_by_value(model.observed_RVs).intersection(model.data_vars)
+        if data.name not in names and (values := current_values([data])[0]).size > 1 and not values.any()
+    }
+    note = f"`truth` has no random variable named {sorted(blank)}, so those data stay all zero."
+    return Findings(notes=(note,) * bool(blank))
 
 
 def simulate(

@@ -38,9 +38,7 @@ def group_table(scores: Any, rng: np.random.Generator) -> tuple[pd.DataFrame, li
         table["mcse"] = np.max([error(name) for name in _COLUMNS.values()], axis=0)
     table["warning"] = bool(warnings)
     risk = f"{float(found.risk):.3g}" + (f" (mcse {error('risk'):.2g})" if runs else "")
-    note = (
-        f"Over {whole.sum()} subjects, the omnibus risk that all the models are equally frequent is {risk}."
-    )
+    note = f"The omnibus risk that all the models are equally frequent is {risk}."
     subjects = zip(values.index[whole], found.subjects.tolist(), strict=True)
     table.attrs.update(
         notes=(*map(str, warnings), note),

@@ -13,6 +13,7 @@ from pymc_evidence._budget import Report
 from pymc_evidence._findings import Estimate, Findings
 from pymc_evidence._parallel import chunks
 from pymc_evidence._warnings import EvidenceWarning
+from pymc_evidence.batches.locating import first_peaks
 from pymc_evidence.batches.unaided import Effort, Found, integrate_unaided
 from pymc_evidence.checks.verdict import is_reliable, total_error
 from pymc_evidence.coordinates.chart import Chart
@@ -27,6 +28,8 @@ from pymc_evidence.reading.distributions import depends_on
 from pymc_evidence.reading.space import Space
 
 _JOB = 1000  # data sets. More would share little more, and leave workers idle.
+# A power of the prior under which the data decide. Where the two conflict, a mode lies near that peak.
+_FAINT_PRIOR = 1e-3
 _JOB_NUMBERS = 5 * BLOCK
 
 
@@ -133,13 +136,10 @@ class Scorer:
             values = density.logp(np.arange(count, dtype=float)[:, None])
             return Found(np.where(np.isfinite(values), values, np.nan), np.zeros(count))
         chart = Chart(space, starts)
+        starts = chart.open_points(starts)
+        hints = first_peaks(chart.open_density(layouts.density(_FAINT_PRIOR)), count, starts)
         return integrate_unaided(
-            chart.open_density(density),
-            count,
-            chart.open_points(starts),
-            self.effort,
-            layouts.suits_threads,
-            rng,
+            chart.open_density(density), starts, hints, self.effort, layouts.suits_threads, rng
         )
 
 

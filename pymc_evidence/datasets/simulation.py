@@ -15,10 +15,15 @@ from pymc_evidence._warnings import EvidenceWarning, UnreliableEvidenceWarning
 from pymc_evidence.batches.unaided import Effort
 from pymc_evidence.datasets import growth
 from pymc_evidence.datasets.containers import copy_of
-from pymc_evidence.datasets.drawing import require_same_covariates, simulate, simulated_names
+from pymc_evidence.datasets.drawing import (
+    blank_covariates,
+    require_same_covariates,
+    simulate,
+    simulated_names,
+)
 from pymc_evidence.datasets.tables import Call, score_all
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
-from pymc_evidence.report.design import PAIR, TRUTH, Design
+from pymc_evidence.report.design import PAIR, TRUTH, Design, reaches
 
 _TARGET = 0.05  # of each evidence. The runs differ from each other by far more.
 _SPARE = 0.05  # of the usual spare work, at each setting
@@ -64,13 +69,20 @@ class Study:
             names = simulated_names(model, pair, what)
             if self.truth:
                 require_same_covariates(model, pair, names)
+                self.found += blank_covariates(pair, names)
             else:
                 names = [rv.name for rv in model.observed_RVs]
             found.append(simulate(model, names, self.simulations, what, self.call.rng))
-        if len({tuple(sorted((name, one[name].shape) for name in one)) for one in found}) > 1:
-            raise ValueError(
-                f"At {setting} the two models observe data of different shapes. Give both the same."
-            )
+            for theirs in (growth.shapes_in([other], names) for other in pair):
+                if wrong := {
+                    name: found[-1][name].shape[1:]
+                    for name in theirs
+                    if found[-1][name].shape[1:] != theirs[name]
+                }:
+                    raise ValueError(
+                        f"At {setting}, {what} makes data of shapes {wrong}, and a model of the pair has "
+                        f"{theirs}. Give them all the size that the setting stands for."
+                    )
         return {name: np.concatenate([one[name] for one in found]) for name in found[0]}
 
     def factors(self, pair: Sequence[Any], draws: Draws) -> pd.DataFrame:
@@ -113,7 +125,7 @@ class Study:
             table = _labelled(self.factors(pair, seen), setting, self.sources[running]).set_index(running)
             table["size"] = setting if isinstance(setting, Real) else sum(np.prod(s) for s in shape.values())
             goes_on = (
-                table["reliable"] & (table["log_bf"].abs() < np.log(self.threshold)) & (pair is not pairs[-1])
+                table["reliable"] & ~reaches(table["log_bf"].abs(), self.threshold) & (pair is not pairs[-1])
             )
             parts.append(table[~goes_on])
             if not len(running := running[goes_on]):

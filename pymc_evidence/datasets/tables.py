@@ -92,7 +92,7 @@ def _require_reached(holders: Mapping[Hashable, Holder], given: set[str]) -> Non
         if not holder.containers or (any(reached.values()) and not reached[name]):
             raise ValueError(
                 f"The data sets give {sorted(given, key=str)}, none of which is what the model {name!r} "
-                f"observes: it has {settable_names(holder.model)}. Name the observations alike in all."
+                f"observes, {[rv.name for rv in holder.model.observed_RVs]}. Name those alike in all."
             )
 
 

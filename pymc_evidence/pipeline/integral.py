@@ -43,7 +43,7 @@ def rough_posterior(
     if not runs:
         raise ValueError(
             "The model's density is zero or NaN at every point drawn from its prior. Check "
-            "`model.point_logps()`; if the model is right, pass some draws in `idata` as a hint."
+            "`model.point_logps()`; if the model and data are right, give `compute_evidence` draws as a hint."
         )
     history = History(labels=space.labels, chain_names=tuple(range(len(runs))), precision=space.precision)
     x = np.concatenate(runs)

@@ -19,6 +19,12 @@ _BINS = np.array(
     [0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 1]
 )  # finer where most probabilities lie
 _BOLDEST = 4.0  # log odds, beyond which one run would decide the test of their size
+_ROUNDING = 1e-9  # two point hypotheses can give exactly the threshold
+
+
+def reaches(log_bf: pd.Series, threshold: float) -> pd.Series:
+    """Tell which factors are at least a threshold."""
+    return log_bf >= np.log(threshold) - _ROUNDING
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -74,8 +80,8 @@ class Design(Printed):
 
     def _outcomes(self) -> pd.Series:
         runs = self.runs
-        for_source = runs["log_bf"].where(runs["source"] != PAIR[1], -runs["log_bf"]) / np.log(self.threshold)
-        cases = [~runs["reliable"], for_source >= 1, for_source <= -1]
+        for_source = runs["log_bf"].where(runs["source"] != PAIR[1], -runs["log_bf"])
+        cases = [~runs["reliable"], reaches(for_source, self.threshold), reaches(-for_source, self.threshold)]
         return pd.Series(np.select(cases, [OUTCOMES[3], *OUTCOMES[:2]], OUTCOMES[2]), runs.index)
 
     @cached_property

@@ -81,6 +81,19 @@ def test_sequential_looks():
     assert ax.lines[0].get_ydata()[-1] == design.table["compelling"].item()
 
 
+def test_a_factor_that_equals_the_threshold_reaches_it():
+    def build(n):
+        models = pm.Model(), pm.Model()
+        for model, p in zip(models, (0.75, 0.25), strict=True):
+            with model:
+                pm.Bernoulli("y", p, observed=np.zeros(n))
+        return models
+
+    table = pe.simulate_bayes_factors(build, [3], threshold=3, simulations=200, **QUIET).table
+    assert_shares(table, "compelling", 27 / 32)
+    assert not table["undecided"].any()
+
+
 def test_plot(design):
     pytest.importorskip("matplotlib")
     axes = pe.plot_design(design)
@@ -126,6 +139,7 @@ def echo(n):
         (normal_pair, [4, 2], {"sequential": True}, "must grow"),
         (lambda n: normal_pair(n)[0], [2], {}, "must return a pair"),
         (normal_pair, [2], {"truth": lambda n: pm.Model()}, r"observes \['y'\], which `truth` does not make"),
+        (normal_pair, [2], {"truth": lambda n: normal_pair(5)[0]}, "the size that the setting stands for"),
         (normal_pair, [2, 2], {}, "`settings` must be"),
         (normal_pair, [2], {"threshold": 0.1}, "must be above 1"),
     ],

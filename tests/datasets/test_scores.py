@@ -56,6 +56,43 @@ def test_in_batches(build, options):
     assert (table["method"] == "importance").mean() > 0.9
 
 
+@pytest.mark.parametrize(("nu", "sigma"), [(3, 0.01), (4, 0.05)])
+def test_a_mode_or_a_shoulder_where_the_data_overrule_the_prior(nu, sigma):
+    with pm.Model() as model:
+        pm.Normal("y", pm.StudentT("mu", nu=nu, mu=0, sigma=sigma), observed=0.0)
+    y, grid = np.array([5.0, 6, 7, 9]), np.arange(-5, 20, 0.001)
+    joint = stats.norm.logpdf(y[:, None], grid) + stats.t.logpdf(grid, nu, 0, sigma)
+    table = pe.score_datasets({"m": model}, [{"y": one} for one in y], **QUIET)
+    assert_scores(table, special.logsumexp(joint, axis=1) + np.log(0.001))
+
+
+def test_effects_with_exponential_tails():
+    with pm.Model() as model:
+        pm.Poisson(
+            "y",
+            pm.Gamma("rate", pm.Exponential("a", 1), pm.Exponential("b", 1), shape=10),
+            observed=np.zeros(10),
+        )
+    y, logs = np.random.default_rng(0).negative_binomial(1, 0.4, (12, 10)), np.arange(-8, 4, 0.04)
+    a, b = np.exp(logs)[:, None], np.exp(logs)
+    prior = np.log(a * b * 0.04**2) - a - b
+    exact = [
+        special.logsumexp(prior + stats.nbinom.logpmf(one[:, None, None], a, b / (1 + b)).sum(0)) for one in y
+    ]
+    table = pe.score_datasets({"m": model}, [{"y": one} for one in y], **QUIET)
+    assert_scores(table, exact)
+    assert abs(((table["log_evidence"] - exact) / table["mcse"]).mean()) < 3 / 12**0.5
+
+
+def test_a_very_vague_prior():
+    with pm.Model() as model:
+        sd = pm.InverseGamma("variance", 0.01, 0.01) ** 0.5
+        pm.Normal("y", pm.Normal("mu", 0, 10 * sd), sd, observed=np.zeros(5))
+    y = np.random.default_rng(0).normal(size=(4, 5))
+    exact = stats.multivariate_t.logpdf(y, shape=np.eye(5) + 100, df=0.02)
+    assert_scores(pe.score_datasets({"m": model}, [{"y": one} for one in y], **QUIET), exact)
+
+
 def test_sizes_that_vary_can_share_one_compiled_function(monkeypatch):
     monkeypatch.setattr(densities, "_COMPILING", 0)
     datasets = [{"y": np.linspace(0, 1, n)} for n in (3, 4, 5, 4)]
