@@ -19,7 +19,7 @@ from pymc_evidence.batches.framing import Framing, effect_blocks
 from pymc_evidence.batches.integrals import draw_until, errors_of
 from pymc_evidence.batches.locating import best_of, locate
 from pymc_evidence.batches.mixtures import COMPONENTS, Mixtures, adapt
-from pymc_evidence.batches.modes import find_rivals, spread_starts
+from pymc_evidence.batches.modes import Rivals, find_rivals, spread_starts
 from pymc_evidence.batches.nesting import point_cost
 from pymc_evidence.batches.normals import Normals
 from pymc_evidence.batches.shapes import Shapes, shape
@@ -39,6 +39,7 @@ _MAX_CORE, _MAX_MIXED, _MAX_RUGGED = 150, 12, 4
 _ADAPTATIONS = 1, 4  # times the usual draws, at a mixture's first try and at its second
 _MAX_PEAKS = 3  # where there are more, there may be any number
 _LOW_PEAK = 2 * limits.NEGLIGIBLE  # in height, since a lower peak may be far wider
+_LENDERS, _BORROWED = 100, 4  # members whose peaks are looked through, and whose are then tried
 _SAME_PEAK = 3.0  # deviations
 _SCOUTS, _SCOUTING = 16, 5.0  # points like the prior's, around the hint, and at this multiple of the axes
 _PROBED, _STRAINED_SHARE = 32, 0.02  # pairs at which a nest is looked at. So one of them is too many.
@@ -104,7 +105,7 @@ def integrate_unaided(
         try:
             routes = thread_map(lambda pair: _Routes(pair[0], starts, hints, climbs, effort, pair[1]), seeded)
             # Once any member has shown another peak, all are searched in depth.
-            deep = climbs < _STARTS[1] and any((one.rivals > -np.inf).any() for one in routes)
+            deep = climbs < _STARTS[1] and any((one.rivals.heights > -np.inf).any() for one in routes)
             for part, own in zip(
                 parts, thread_map(lambda one: one.integrate(deep, mixed), routes), strict=True
             ):
@@ -151,7 +152,8 @@ class _Routes:
             self._normals.root, axis=2
         )
         self._hinted = Normals(self._hints[:, 0], reach[..., None] * np.eye(len(scale)))
-        self.rivals = self._rivals(np.arange(count), climbs)
+        self.rivals = Rivals(np.full(count, -np.inf), np.full((count, 2, len(scale)), np.nan))
+        self._search(climbs, self._hints)
 
     def _located(self, framing: Framing) -> tuple[Batch, Normals]:
         normals = self._prior
@@ -169,9 +171,11 @@ class _Routes:
     def integrate(self, deep: bool, mixed: bool) -> Found:
         """Search again if `deep`. Take the first route, and if `mixed` the second for those that fail it."""
         batch, rows, sums = self._batch, np.arange(len(self._batch)), Sums.empty(len(self._batch))
-        alone = self.rivals < -_LOW_PEAK
         if deep:
-            alone[alone] = self._rivals(rows[alone], _STARTS[1]) < -_LOW_PEAK
+            self._search(_STARTS[1], self._hints)
+        if len(borrowed := self._borrowed_peaks()):
+            self._search(0, borrowed)
+        alone = self.rivals.heights < -_LOW_PEAK
         shapes = shape(batch, self._normals, self._derivatives)
         weigh(batch, shapes, _PILOT * alone, sums, rows, self._rng)
         beyond, size = self._mass_beyond(shapes, sums.value), batch.columns.shape[1]
@@ -189,14 +193,31 @@ class _Routes:
                 found.put(left[part], self._by_mixtures(left[part], alone[left[part]]))
         return found
 
-    def _rivals(self, rows: Array, count: int) -> Array:
-        heights, batch = np.empty(len(rows)), self._batch.take(rows)
-        for part in batch.parts(count) if len(rows) else []:
-            normals, hints = self._normals.take(rows[part]), self._hints[rows[part]]
-            heights[part] = find_rivals(
-                batch.take(part), normals, self._starts, hints, count, self._rng
-            ).heights
-        return heights
+    def _search(self, count: int, given: Array) -> None:
+        """Climb from `count` starts and those `given`, in the members whose peak still seems alone."""
+        rows = np.flatnonzero(self.rivals.heights < -_LOW_PEAK)
+        batch = self._batch.take(rows)
+        for part in batch.parts(count + given.shape[1]) if len(rows) else []:
+            own = rows[part]
+            found = find_rivals(
+                batch.take(part), self._normals.take(own), self._starts, given[own], count, self._rng
+            )
+            higher = found.heights > self.rivals.heights[own]
+            self.rivals.heights[own[higher]], self.rivals.peaks[own[higher]] = (
+                found.heights[higher],
+                found.peaks[higher],
+            )
+
+    def _borrowed_peaks(self) -> Array:
+        """Return, for each member, both peaks of the few others that have two and one near its own."""
+        pairs = self.rivals.peaks[self.rivals.heights > -np.inf][:_LENDERS]
+        if not len(pairs):
+            return pairs
+        x = np.broadcast_to(
+            pairs.reshape(-1, pairs.shape[2]), (len(self._batch), 2 * len(pairs), pairs.shape[2])
+        )
+        distances = self._normals.squares(x).reshape(len(x), -1, 2).min(axis=2)
+        return pairs[np.argsort(distances, axis=1)[:, :_BORROWED]].reshape(len(x), -1, x.shape[2])
 
     def _mass_beyond(self, shapes: Shapes, log_mass: Array) -> Array:
         """Return a rough share of the mass where the draws do not come, as on a plateau. It has no peak."""
@@ -265,10 +286,11 @@ class _Routes:
         if not len(rugged):
             return peaks, all_found
         batch, own = self._batch.take(rows[rugged]), first.take(rugged)
+        given = np.concatenate([self._hints, self.rivals.peaks], axis=1)[rows[rugged]]
         ends, heights = climb_from(
             batch,
             own,
-            spread_starts(batch, own, self._starts, self._hints[rows[rugged]], _STARTS[1], self._rng),
+            spread_starts(batch, own, self._starts, given, _STARTS[1], self._rng),
         )
         x, open_ = own.place(ends), heights > heights.max(axis=1, keepdims=True) - _LOW_PEAK
         while True:

@@ -13,6 +13,7 @@ from scipy import special, stats
 
 import pymc_evidence as pe
 from pymc_evidence.datasets import densities
+from tests.families.test_jobs import dask_executor
 from tests.reference import datasets as reference
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -66,6 +67,13 @@ def test_a_mode_or_a_shoulder_where_the_data_overrule_the_prior(nu, sigma):
     assert_scores(table, special.logsumexp(joint, axis=1) + np.log(0.001))
 
 
+def test_a_mode_that_similar_data_sets_show_is_looked_for():
+    models, datasets, exact = reference.two_modes(500)
+    table = pe.score_datasets(models, datasets, **QUIET)
+    apart = [row for row, one in enumerate(datasets) if one["y"].mean() > 5]
+    assert_scores(table.iloc[apart], [exact(datasets[row]) for row in apart])
+
+
 def test_effects_with_exponential_tails():
     with pm.Model() as model:
         pm.Poisson(
@@ -73,7 +81,7 @@ def test_effects_with_exponential_tails():
             pm.Gamma("rate", pm.Exponential("a", 1), pm.Exponential("b", 1), shape=10),
             observed=np.zeros(10),
         )
-    y, logs = np.random.default_rng(0).negative_binomial(1, 0.4, (12, 10)), np.arange(-8, 4, 0.04)
+    y, logs = np.random.default_rng(0).negative_binomial(2, 0.4, (12, 10)), np.arange(-8, 4, 0.04)
     a, b = np.exp(logs)[:, None], np.exp(logs)
     prior = np.log(a * b * 0.04**2) - a - b
     exact = [
@@ -152,6 +160,13 @@ def test_what_no_batch_can_take_is_sampled_wherever_it_runs():
     assert list(table["method"]) == ["tempering", "importance"]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         assert pe.score_datasets(models, [{"y": y}], executor=executor, **QUIET).equals(table)
+
+
+def test_dask_changes_nothing():
+    models, datasets, _ = reference.logistic(20)
+    with dask_executor() as executor:
+        there = pe.score_datasets(models, datasets, executor=executor, **QUIET)
+    assert there.equals(pe.score_datasets(models, datasets, **QUIET))
 
 
 def test_a_bad_data_set_leaves_the_others():
