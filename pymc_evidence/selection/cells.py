@@ -120,7 +120,11 @@ class Cell:
         # Where heavy weights happen to be lacking, both the mass and its error are low: allow for one more.
         order = np.argsort(-log_mass)
         largest = np.where(found.mass > -np.inf, log_mass[order[belongs[order].argmax(axis=0)]], -np.inf)
-        return replace(found, variance=np.logaddexp(found.variance, 2 * largest)) + self._unreached(sides)
+        variance = np.logaddexp(found.variance, 2 * largest)
+        # A count that is low by chance has a low variance too. As in Wilson's interval, take the upper end's.
+        return replace(found, variance=variance + np.log1p(2 * found.errors.clip(max=1))) + self._unreached(
+            sides
+        )
 
     def _unreached(self, sides: Sequence[Side]) -> Totals:
         """Count as doubtful the walkers that stand where the draws come too seldom to weigh the mass."""
