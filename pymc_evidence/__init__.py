@@ -44,6 +44,7 @@ from pymc_evidence.report.summary import summary
 from pymc_evidence.workflows.compare import bayes_factor, compare
 from pymc_evidence.workflows.compute import compute_evidence
 from pymc_evidence.workflows.datasets import compare_group, score_datasets, simulate_bayes_factors
+from pymc_evidence.workflows.density import evidence_from_density
 from pymc_evidence.workflows.family import fit_models, fit_subsets, fit_terms
 from pymc_evidence.workflows.hypotheses import compare_hypotheses, hypothesis, hypothesis_table, pairwise
 from pymc_evidence.workflows.likelihood import maximum_likelihood
@@ -78,6 +79,7 @@ __all__ = [
     "compare_group",
     "compare_hypotheses",
     "compute_evidence",
+    "evidence_from_density",
     "fit_models",
     "fit_subsets",
     "fit_terms",

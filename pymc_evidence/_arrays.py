@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_evidence._budget import GRADIENT, Budget, Price, Work
+from pymc_evidence._budget import GRADIENT, Budget, Calls, Price, Work
 from pymc_evidence._parallel import chunks
 
 Array = np.ndarray
 
 # Arrays of points are handled in blocks of about this many numbers.
 BLOCK = 2_000_000
-_USUAL_STEPS = 8
+USUAL_STEPS = 8  # of a sampler, for each draw
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,8 @@ class Density:
     hyper: Array = field(default_factory=lambda: np.zeros(0, int))  # coordinates of the small variables
     cost: float = Price.UNKNOWN  # of one point
     overhead: float = Price.CALL  # of one call, however few its points
+    black_box: bool = False  # whether it runs code of the user's, so that `cost` is only a guess
+    calls_per_gradient: int = 1  # more, for one that is found by differences
     inside: Callable[[Array], Array] | None = None  # which points lie in the region that is integrated
     fold: Callable[[Array], Array] | None = None  # takes points to their images in that region
     mirrors: Mirrors | None = None
@@ -65,6 +67,15 @@ class Density:
         """Return the work of one call."""
         return self.overhead + count * self.cost
 
+    def affordable(self, usual: int, least: int) -> int:
+        """Return the size of a small sample on the side, which is less than `usual` if points are dear."""
+        most = min(Work.ERRAND / (self.cost + 1), Calls.ERRAND * self.budget.allowance)
+        return int(min(usual, max(least, most)))
+
+    def allowed(self, work: float, share: float) -> float:
+        """Return some work, or less if that is more than a `share` of the evaluations that are left."""
+        return min(work, share * max(self.budget.left, 1) * (self.cost + 1))
+
     def logp(self, x: Array) -> Array:
         """Evaluate the log density."""
         self.budget.spend(len(x), self.work(len(x)))
@@ -73,7 +84,7 @@ class Density:
     def logp_and_gradient(self, x: Array) -> tuple[Array, Array]:
         """Evaluate the log density and its gradient, with zeros where that is not finite."""
         assert self.gradient_fn is not None
-        self.budget.spend(len(x), GRADIENT * self.work(len(x)))
+        self.budget.spend(self.calls_per_gradient * len(x), GRADIENT * self.work(len(x)))
         value, gradient = self.gradient_fn(x)
         usable = np.abs(gradient) < 1e30
         return self.confine(x, value), gradient if usable.all() else np.where(usable, gradient, 0.0)
@@ -86,6 +97,11 @@ class Density:
     def blocks(self, count: int) -> list[slice]:
         """Cut points into blocks that fit in memory, and are done soon enough to report progress."""
         return chunks(count, int(min(BLOCK / max(1, self.dim), Work.BETWEEN_REPORTS / self.cost)))
+
+
+def has_moved(x: Array) -> Array:
+    """Tell which points differ from the one before."""
+    return np.r_[True, (x[1:] != x[:-1]).any(axis=1)][: len(x)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,16 +118,21 @@ class Sample:
 
     @classmethod
     def evaluate(cls, density: Density, x: Array, chains: int) -> "Sample":
-        """Evaluate a density at draws from it."""
-        logp = np.empty(len(x))
+        """Evaluate a density at draws from it; only once where a chain stood still."""
+        moved = has_moved(x)
+        distinct = x if moved.all() else x[moved]
+        logp = np.empty(len(distinct))
         # Gradients only shape the proposal, so single precision will do.
-        gradient = np.empty(x.shape, np.float32) if density.gradient_fn else None
-        for rows in density.blocks(len(x)):
+        gradient = np.empty(distinct.shape, np.float32) if density.gradient_fn else None
+        for rows in density.blocks(len(distinct)):
             if gradient is None:
-                logp[rows] = density.logp(x[rows])
+                logp[rows] = density.logp(distinct[rows])
             else:
-                logp[rows], gradient[rows] = density.logp_and_gradient(x[rows])
-            density.budget.report("Evaluating the draws", rows.stop / len(x))
+                logp[rows], gradient[rows] = density.logp_and_gradient(distinct[rows])
+            density.budget.report("Evaluating the draws", rows.stop / len(distinct))
+        if len(distinct) < len(x):
+            places = moved.cumsum() - 1
+            logp, gradient = logp[places], None if gradient is None else gradient[places]
         return cls(x=x, chains=chains, logp=logp, gradient=gradient)
 
     @classmethod
@@ -129,7 +150,7 @@ class Sample:
     @property
     def steps(self) -> float:
         """The gradient evaluations that these draws took, or typically would."""
-        return float(self.sampler_steps or _USUAL_STEPS * len(self.x))
+        return float(self.sampler_steps or USUAL_STEPS * len(self.x))
 
     def by_chain(self, values: Array) -> Array:
         """Reshape one value a draw to (chain, draw, ...)."""
@@ -143,5 +164,6 @@ class History:
     labels: Callable[[], list[str]]  # of the coordinates
     chain_names: tuple[Any, ...]
     precision: float  # of the model's floating point numbers
+    skipped: int = 0  # draws of the fit that were not evaluated
     divergent: Array | None = None
     stored_logp: tuple[Array, Array, Array] | None = None  # at some draws: ours, the sampler's, and the chain

@@ -3,12 +3,16 @@
 Work is counted in rough nanoseconds and never timed, so a seed gives one result on any machine.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 Report = Callable[[str, float], None]
+
+_FIRST_DRAWS = 2048, 32_768
 
 
 class Price:
@@ -50,7 +54,10 @@ class Work:
 
     BETWEEN_REPORTS = 2e9
     THREADS = 2e6  # less is not worth sharing out
+    TASK = 1e8  # nor is less worth sending to another process
     FIRST_DRAWS = 1.5e8
+    ERRAND = 2e8  # a small sample on the side, such as the one that tries a proposal
+    DRAWS = 1.5e9  # the user's draws, where fewer may do
     STARTS = 2e7
     PROBES = 1e7  # for each condition on a variable's parents
     PRIOR_MASS = 1.5e9
@@ -76,6 +83,22 @@ def silent(stage: str, fraction: float) -> None:
     """Report progress to nobody."""
 
 
+class Calls:
+    """How an allowance of evaluations is shared out. What the stages leave goes to the estimate."""
+
+    OF_THE_FIT = 0.45  # the allowance of a black box, as a share of the calls that its fit made
+    DRAWS = 0.25
+    ERRAND = 0.02
+    SET_UP = 100  # calls that are not counted, which trace a graph, verify it and probe its potentials
+    LEAST_ESTIMATE = 300  # ten times the least overlap of a bridge
+    # Of what is left. A search seldom uses half of its work, and draws of our own take four times theirs.
+    SEARCH, NARROW, SAMPLING = 0.8, 0.1, 0.2
+
+
+class OutOfEvaluationsError(Exception):
+    """The next batch would pass `max_evaluations`, or what is kept back of it."""
+
+
 @dataclass
 class Ledger:
     """What has been spent so far."""
@@ -83,6 +106,7 @@ class Ledger:
     evaluations: int = 0
     work: float = 0.0
     failures: int = 0  # evaluations at which a user's Op raised an error
+    limit: float = np.inf  # of the evaluations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,13 +116,41 @@ class Budget:
     target_mcse: float | None = None
     proposal_draws: int | None = None
     max_evaluations: int | None = None
+    allowance: float = np.inf  # the evaluations that the whole call plans for
+    executor: Executor | None = None
     report: Report = silent
     spent: Ledger = field(default_factory=Ledger)
 
+    def capped(self, max_evaluations: int) -> "Budget":
+        """Return this budget on a new ledger, which refuses to pass so many evaluations."""
+        limit = max_evaluations - Calls.SET_UP
+        return replace(self, max_evaluations=max_evaluations, allowance=limit, spent=Ledger(limit=limit))
+
+    def tied_to(self, calls: float) -> "Budget":
+        """Return the budget of a black box whose fit made so many calls, unless the user set the effort."""
+        asked = self.target_mcse or self.proposal_draws or self.max_evaluations
+        return self if asked else replace(self, allowance=Calls.OF_THE_FIT * calls - Calls.SET_UP)
+
+    @property
+    def left(self) -> float:
+        """What is left of the allowance."""
+        return self.allowance - self.spent.evaluations
+
     def spend(self, evaluations: int, work: float) -> None:
-        """Charge some evaluations of a density."""
+        """Charge some evaluations of a density, before they are made."""
+        if evaluations and self.spent.evaluations + evaluations > self.spent.limit:
+            raise OutOfEvaluationsError("`max_evaluations` leaves too few evaluations for that.")
         self.spent.evaluations += evaluations
         self.spent.work += work
+
+    @contextmanager
+    def keeping_for_the_estimate(self) -> Iterator[None]:
+        """Let the stages before an estimate run out of evaluations while there are enough for that."""
+        self.spent.limit -= Calls.LEAST_ESTIMATE
+        try:
+            yield
+        finally:
+            self.spent.limit += Calls.LEAST_ESTIMATE
 
     def aside(self) -> "Budget":
         """Return the budget of a side calculation: the default effort, unreported, on the same ledger."""
@@ -115,10 +167,12 @@ class Budget:
         """Return the standard error to aim for."""
         return self.target_mcse or max(0.005, 0.0005 * float(np.sqrt(dim)))
 
-    def first_draws(self, cost: float) -> int:
+    def first_draws(self, cost: float, posterior_draws: int = _FIRST_DRAWS[0]) -> int:
         """Return the number of proposal draws to start with; more where they cost next to nothing."""
-        wanted = int(np.clip(Work.FIRST_DRAWS / cost, 2048, 32_768))
-        return self.proposal_draws or min(wanted, self.max_evaluations or wanted)
+        least, most = _FIRST_DRAWS
+        least = min(least, posterior_draws)
+        wanted = least if np.isfinite(self.allowance) else np.clip(Work.FIRST_DRAWS / cost, least, most)
+        return self.proposal_draws or int(min(wanted, max(Calls.LEAST_ESTIMATE, self.left)))
 
     def most_draws(
         self,
@@ -128,15 +182,16 @@ class Budget:
         suspect: bool = False,
         struggling: bool = False,
     ) -> int:
-        """Return the most log density evaluations to spend on proposal draws and annealing.
+        """Return the most log density evaluations still to spend on proposal draws and annealing.
 
         Each has this `cost`, of which `density_cost` is what a sampler would pay too.
         """
-        if fixed := self.proposal_draws or self.max_evaluations:
-            return fixed
+        if self.proposal_draws:
+            return 0
+        if self.max_evaluations:
+            return int(self.left)
         if suspect:
-            return self.first_draws(cost)
+            return 0
         share = Work.ASKED if self.target_mcse else Work.STRUGGLE if struggling else Work.ESTIMATE
-        return int(
-            np.clip(share * self.fit_work(density_cost, steps) / cost, 8192, 3e7 if self.target_mcse else 5e5)
-        )
+        work = share * self.fit_work(density_cost, steps)
+        return int(min(np.clip(work / cost, 8192, 3e7 if self.target_mcse else 5e5), self.left))

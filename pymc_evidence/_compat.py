@@ -28,6 +28,7 @@ from pymc.distributions import transforms as user_transforms
 from pymc.logprob import transforms
 from pymc.model import core
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import rewrite_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.tensor import subtensor
@@ -96,6 +97,17 @@ class RV:
 def is_builtin(item: Any) -> bool:
     """Tell whether an Op or a transform is PyMC's or PyTensor's own, and not a user's subclass."""
     return type(item).__module__.partition(".")[0] in ("pymc", "pytensor")
+
+
+def is_black_box(op: Any) -> bool:
+    """Tell whether an Op runs code of the user's, whose cost cannot be known."""
+    core = getattr(op, "core_op", None) or getattr(op, "scalar_op", op)
+    # These modules are imported only by those who use them.
+    wrappers = [
+        getattr(sys.modules.get(module), name, ())
+        for module, name in (("pymc.ode.ode", "DifferentialEquation"), ("pytensor.link.jax.ops", "JAXOp"))
+    ]
+    return not is_builtin(core) or isinstance(core, (FromFunctionOp, *wrappers))
 
 
 def transform_class(transform: Any) -> type:

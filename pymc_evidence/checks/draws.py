@@ -24,7 +24,13 @@ def check_draws(density: Density, sample: Sample, history: History) -> Findings:
     warnings += found or check_gradients(density, sample, history.labels, is_vouched_for(history))
     warnings += check_divergences(history.divergent)
     count, divergences = len(sample.x), 0 if history.divergent is None else int(history.divergent.sum())
-    diagnostics = {"chains": sample.chains, "draws": count, **diagnostics, "divergences": divergences}
+    diagnostics = {
+        "chains": sample.chains,
+        "draws": count + history.skipped,
+        **diagnostics,
+        "divergences": divergences,
+    }
+    diagnostics |= {"draws_evaluated": count} if history.skipped else {}
     findings = Findings(warnings=tuple(warnings), diagnostics=diagnostics) + check_resolution(sample, history)
     return findings + check_boundary(0 if sample.lost is None else int(sample.lost.sum()), count)
 

@@ -22,6 +22,7 @@ UNSAMPLED_REMEDY = "Most of it allows for modes that were found but not sampled.
 BEYOND_FLOATS = (
     "Some of its mass lies so far out that floating point cannot hold the values. Use a less vague prior."
 )
+GUESSED_STARTS = "the search for other modes started only from around zero and the draws there."
 LACK = "Your draws lack"
 _LEAST_SAID = 0.0005  # a share that would be printed as none
 _REMEDY = "Most of it allows for mass that the chains missed: reparameterise."
@@ -83,10 +84,7 @@ def check_reach(starts: int, undrawable: Sequence[str]) -> Findings:
     if starts < limits.FEW_STARTS:
         notes.append(f"The log density is costly, so the search for other modes had only {starts} starts.")
     if undrawable:
-        notes.append(
-            f"The prior of {list(undrawable)} cannot be drawn from, so the search for other modes started "
-            "only from around zero and the draws there."
-        )
+        notes.append(f"The prior of {list(undrawable)} cannot be drawn from, so {GUESSED_STARTS}")
     return Findings(notes=tuple(notes))
 
 

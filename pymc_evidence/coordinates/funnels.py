@@ -22,6 +22,7 @@ from pytensor.tensor.random.basic import LaplaceRV, LogNormalRV, MvNormalRV, Nor
 from pymc_evidence._arrays import Array, Density
 from pymc_evidence._budget import Price
 from pymc_evidence._compat import RV, transform_class
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.coordinates.uncentring import DIGITS, Uncentred
 from pymc_evidence.evaluation.function import BatchFunction, Graph
 from pymc_evidence.reading import graphs
@@ -227,6 +228,7 @@ def _pullback(forward: Graph) -> Graph | None:
     total = (weights[0] * location + weights[1] * pt.log(scale)).sum()
     try:
         found = [pt.grad(total, v, disconnected_inputs="ignore") for v in forward.inputs]
-    except Exception:  # each Op has its own way to say that it has no gradient
+    except Exception as error:  # each Op has its own way to say that it has no gradient
+        reraise_if_stop(error)
         return None
     return Graph([*forward.inputs, *weights], found)

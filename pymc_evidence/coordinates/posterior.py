@@ -16,6 +16,8 @@ from pymc_evidence.reading import draws
 from pymc_evidence.reading.fit import Reading
 from pymc_evidence.reading.space import Space
 
+_PROBED = 1000, 200  # draws at which a symmetry has to hold: as a rule, and where they are dear
+
 
 @dataclass(frozen=True, kw_only=True)
 class Posterior:
@@ -76,7 +78,8 @@ def choose_coordinates(
     """
     space, density, x, rounded = reading.space, reading.density, reading.x, reading.rounded
     clear = np.flatnonzero(~rounded)
-    symmetries = find_symmetries(space, density, space.constrain(x[clear[:: 1 + len(clear) // 1000]]))
+    probed = clear[:: 1 + len(clear) // density.affordable(*_PROBED)]
+    symmetries = find_symmetries(space, density, space.constrain(x[probed]))
     symmetries = tuple(
         s for s in symmetries if set(tested).isdisjoint(part_names(s.parts)) and (straight or not s.whole)
     )

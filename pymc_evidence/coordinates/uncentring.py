@@ -14,6 +14,7 @@ from pytensor.tensor.random.basic import CauchyRV, LaplaceRV, MvNormalRV, Normal
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._compat import RV
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.evaluation.function import BatchFunction, Graph
 from pymc_evidence.reading import graphs
 from pymc_evidence.reading.distributions import depends_on
@@ -80,7 +81,8 @@ def _build(space: Space, variable: Variable) -> tuple[Graph, Graph, Graph] | Non
             else pt.zeros_like(v)
             for v in back.inputs
         ]
-    except Exception:  # each Op has its own way to say that it has no gradient
+    except Exception as error:  # each Op has its own way to say that it has no gradient
+        reraise_if_stop(error)
         return None
     forth = graphs.on_values(space.model, [maps.open(rv)], space.key)
     return forth, back, Graph([*back.inputs, slope, counted], found)

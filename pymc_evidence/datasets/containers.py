@@ -16,6 +16,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._compat import is_bambi, is_model, xtensor_ops
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
 from pymc_evidence.reading.data import current_values
 
@@ -147,7 +148,10 @@ def _resized(model: Any, old: Any, shape: Any) -> Any:
         return old
     try:
         new = change_dist_size(old, tuple(shape)[: old.ndim - old.owner.op.ndim_supp])
-    except Exception:  # each distribution has its own way to refuse, and data of the old size still serve
+    except (
+        Exception
+    ) as error:  # each distribution has its own way to refuse, and data of the old size still serve
+        reraise_if_stop(error)
         return old
     new.name, model.named_vars[old.name] = old.name, new
     model.observed_RVs = [new if rv is old else rv for rv in model.observed_RVs]

@@ -10,6 +10,7 @@ from pymc.logprob.utils import ParameterValueError
 
 from pymc_evidence._arrays import Array, Density
 from pymc_evidence._budget import GRADIENT, Price
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.datasets.containers import Data, Holder
 from pymc_evidence.evaluation.members import DataGraph, MemberFunction
 from pymc_evidence.evaluation.pointwise import NeedsCompilingError
@@ -72,6 +73,7 @@ class Layouts:
             traced = self._traced(rows, stacked := self._stacked(rows))
             self._layouts.append(self._layout(rows, stacked, None if self._compiling else traced))
         except Exception as error:
+            reraise_if_stop(error)
             if len(rows) > 1:
                 for half in np.array_split(rows, 2):
                     self._add(half)
@@ -115,7 +117,8 @@ class Layouts:
         try:
             both = MemberFunction(self._both, stacked, compiled=not traced) if self._both else None
             theirs = both(inputs, members)[0] if both else np.nan
-        except Exception:  # differences will do
+        except Exception as error:  # differences will do
+            reraise_if_stop(error)
             both = None
         value = traced or both or MemberFunction(self._value, stacked, compiled=True)
         ours = value(inputs, members)[0]

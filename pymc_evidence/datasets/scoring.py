@@ -12,6 +12,7 @@ from pymc_evidence._arrays import BLOCK, Array
 from pymc_evidence._budget import Report
 from pymc_evidence._findings import Estimate, Findings
 from pymc_evidence._parallel import chunks
+from pymc_evidence._stopping import reraise_if_signalled
 from pymc_evidence._warnings import EvidenceWarning
 from pymc_evidence.batches.locating import first_peaks
 from pymc_evidence.batches.unaided import Effort, Found, integrate_unaided
@@ -182,7 +183,8 @@ class _Corrections:
 
 
 def failure(error: Exception) -> Score:
-    """Record an error."""
+    """Record an error, unless it is meant for the whole call."""
+    reraise_if_signalled(error)
     return Score(error=str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}")
 
 

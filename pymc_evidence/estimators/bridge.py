@@ -24,7 +24,7 @@ _GROWTH = 0.5, 3  # the least and the most by which one batch adds to the propos
 def bridge_sampling(density: Density, sample: Sample, fit: CrossFit, rng: np.random.Generator) -> Estimate:
     """Draw from the proposal while that helps, and anneal when overlap is the limit."""
     budget, samples = density.budget, TwoSamples(density, sample, fit, rng)
-    bridge = samples.extend(budget.first_draws(density.cost + fit.cost), budget.report)
+    bridge = samples.extend(budget.first_draws(density.cost + fit.cost, len(sample.x)), budget.report)
     target, most = _aim(density, sample, fit, bridge)
     while (bridge.mcse > target or not bridge.trusted) and (left := most - bridge.at_proposals.size) > 2:
         best_direct = predicted_mcse(bridge, most)
@@ -51,7 +51,8 @@ def _aim(density: Density, sample: Sample, fit: CrossFit, first: Bridge) -> tupl
     if struggling and not (budget.target_mcse or budget.max_evaluations):
         target = max(target, _STRUGGLING_TARGET)
     cost = density.cost + fit.cost
-    return target, budget.most_draws(density.cost, cost, sample.steps, sample.suspect, struggling)
+    further = budget.most_draws(density.cost, cost, sample.steps, sample.suspect, struggling)
+    return target, first.at_proposals.size + further
 
 
 def _worth_annealing(bridge: Bridge, best_direct: float, left: int) -> bool:

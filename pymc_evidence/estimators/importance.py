@@ -5,6 +5,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from pymc_evidence._arrays import BLOCK, Array, Density, Sample
+from pymc_evidence._budget import Calls
 from pymc_evidence._findings import LARGER_BUDGET, Estimate
 from pymc_evidence._parallel import chunks
 from pymc_evidence._statistics import log_mean_exp, relative_terms, variance_of_mean
@@ -17,6 +18,7 @@ from pymc_evidence.proposals.guarded import guarded_draws
 
 _REMEDY = 'Use method="bridge", or a proposal with heavier tails.'
 _SCRAMBLINGS = 30
+_CHECKING_DRAWS = 4096
 _SOBOL_DIMENSIONS = 256
 
 
@@ -53,10 +55,12 @@ def importance_sampling(
     budget = density.budget
     cost, target = density.cost + fit.cost, budget.target(density.dim)
     quasi = isinstance(fit.proposals[0], Flow)
-    wanted, most = (
-        budget.first_draws(cost),
-        budget.most_draws(density.cost, cost, sample.steps, sample.suspect),
-    )
+    most = budget.most_draws(density.cost, cost, sample.steps, sample.suspect)
+    wanted = budget.first_draws(cost, len(sample.x))
+    # The bridge that checks the average has to fit into the allowance too.
+    affordable = max(budget.left, Calls.LEAST_ESTIMATE)
+    affordable -= min(affordable / 2, _CHECKING_DRAWS)
+    wanted, most = int(min(wanted, affordable)), int(min(most, affordable))
     size = max(1, wanted // _SCRAMBLINGS)
     size = 2 ** int(np.log2(size)) if quasi else size
     replicates: list[Array] = []
@@ -73,7 +77,7 @@ def importance_sampling(
         wanted = min(most, int(wanted * np.clip(1.2 * (mcse / target) ** 2, 1.5, 4)))
 
     samples = TwoSamples(density, sample, fit, rng)
-    bridge = samples.extend(min(wanted, 4096))
+    bridge = samples.extend(min(wanted, _CHECKING_DRAWS))
     # The posterior draws tell how much mass lies where the proposal has none.
     reached = np.isfinite(bridge.at_draws).astype(float)
     share = reached.mean() if reached.any() else np.nan

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,16 @@ import pytensor
 from pymc import Model, pytensorf
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import clone_replace
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._budget import Price, Work
-from pymc_evidence._compat import C_MODE
+from pymc_evidence._compat import C_MODE, is_black_box
 from pymc_evidence._parallel import chunks, thread_map
+from pymc_evidence._stopping import reraise_if_stop
+from pymc_evidence.evaluation.pointwise import Attempts
 from pymc_evidence.evaluation.program import Program
 from pymc_evidence.evaluation.reference import interpret
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
@@ -35,6 +39,11 @@ class Graph:
         self.inputs, self.outputs = list(inputs), list(outputs)
         self.original = original  # the first output as it was before any rewriting
         self._compiled: dict[str, Any] = {}
+
+    @cached_property
+    def has_black_box(self) -> bool:
+        """Whether it runs code of the user's."""
+        return _has_black_box(self.outputs)
 
     def compiled(self, options: dict[str, Any], rng: np.random.Generator | None) -> Any:
         """Compile for one point at a time, once for each set of options."""
@@ -70,7 +79,7 @@ class BatchFunction:
         fixed: Mapping[Any, Any] | None = None,
     ) -> None:
         self._may_compile, self._fixed = may_compile and not fixed, fixed
-        self.graph, self._options, self._rng = graph, options, rng
+        self.graph, self.options, self._rng = graph, options, rng
         self.failures = 0  # points at which a user's Op raised an error
         self._program: Program | None = None
         self._blank: list[Array] | None = None
@@ -108,10 +117,11 @@ class BatchFunction:
         inputs = [np.asarray(x, dtype=v.type.dtype) for x, v in zip(given, self.graph.inputs, strict=True)]
         count = len(inputs[0]) if rows is None else rows
         with np.errstate(all="ignore"):
-            if self._options is None and self._compiled is None:
+            if self.options is None and self._compiled is None:
                 try:
                     return self._run_batched(inputs, count)
-                except Exception:  # whatever we cannot do, PyTensor may
+                except Exception as error:  # whatever we cannot do, PyTensor may
+                    reraise_if_stop(error)
                     self._program = None
                     if not self._may_compile:
                         raise
@@ -133,7 +143,8 @@ class BatchFunction:
         def reference(row: int) -> float:
             try:
                 return float(interpret(graph.inputs, [graph.original], [x[row, ...] for x in inputs])[0])
-            except Exception:  # a parameter is invalid there, or an Op has no Python code
+            except Exception as error:  # a parameter is invalid there, or an Op has no Python code
+                reraise_if_stop(error)
                 return np.nan
 
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
@@ -178,19 +189,27 @@ class BatchFunction:
         if self._compiled is None:
             # A whole-valued input may be used as an index, and we try values outside its support.
             indexed = any(np.dtype(v.type.dtype).kind in "iu" for v in self.graph.inputs)
-            options = self._options or ({"mode": C_MODE} if indexed else {})
+            options = self.options or ({"mode": C_MODE} if indexed else {})
             self._compiled = self.graph.compiled(options, self._rng)
-        function, results = self._compiled, []
-        blank, failure = self._blank, None
+            self._attempts = Attempts(partial(_call_compiled, self._compiled), repeatable=self._rng is None)
         with GRAPH_LOCK:  # a compiled function keeps its own storage
-            for row in range(count):
-                try:
-                    results.append([np.array(v) for v in function(*(x[row, ...].copy() for x in inputs))])
-                    blank = blank or [np.full(v.shape, np.nan) for v in results[-1]]
-                except Exception as error:
-                    results.append([])
-                    failure, self.failures = error, self.failures + 1
-        if blank is None:
-            raise failure or ValueError("There are no points to evaluate.")
-        self._blank = blank
-        return [np.array(column) for column in zip(*(r or blank for r in results), strict=True)]
+            found, error = self._attempts([x[row, ...] for x in inputs] for row in range(count))
+        self.failures += count - len(found)
+        if found:
+            self._blank = [np.full(v.shape, np.nan) for v in next(iter(found.values()))]
+        if self._blank is None:
+            raise error or ValueError("There are no points to evaluate.")
+        rows = (found.get(row, self._blank) for row in range(count))
+        return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+def _call_compiled(function: Callable[..., list[Array]], point: list[Array]) -> list[Array]:
+    return [np.array(v) for v in function(*(x.copy() for x in point))]
+
+
+def _has_black_box(outputs: Sequence[Any]) -> bool:
+    cores = [getattr(v.owner.op, "core_op", v.owner.op) for v in ancestors(outputs) if v.owner]
+    return any(
+        _has_black_box(op.inner_outputs) if isinstance(op, HasInnerGraph) else is_black_box(op)
+        for op in cores
+    )

@@ -22,11 +22,12 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._budget import Price
-from pymc_evidence._compat import is_builtin
+from pymc_evidence._compat import is_black_box
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.evaluation.elementwise import along_longest_axis, array_function, element_cost
 from pymc_evidence.evaluation.loops import Loop
 from pymc_evidence.evaluation.pointwise import NeedsCompilingError, PointByPoint, point_of
-from pymc_evidence.evaluation.reference import inner_graph, perform, root_value
+from pymc_evidence.evaluation.reference import inner_graph, perform, performer, root_value
 from pymc_evidence.evaluation.rewriting import simplified_step
 from pymc_evidence.evaluation.rules import Step, find_rule, matrix_cost
 
@@ -128,32 +129,29 @@ class Program:
         return self._add_checked(node, reads, values, batched)
 
     def _add_checked(self, node: Any, reads: list[int], values: list[Any], batched: list[bool]) -> list[int]:
-        builtin = is_builtin(getattr(node.op, "core_op", node.op))
+        black_box = is_black_box(node.op)
         # Where one of PyTensor's own Ops fails, NaN is its answer. An index or a user's Op spoils the point.
-        spoils = not builtin or any(np.dtype(v.type.dtype).kind != "f" for v in node.outputs)
+        spoils = black_box or any(np.dtype(v.type.dtype).kind != "f" for v in node.outputs)
         loop = PointByPoint(
-            partial(perform, node), node.outputs, batched, self._fail if spoils else lambda _: None
+            performer(node), node.outputs, batched, self._fail if spoils else lambda _: None, black_box
         )
         try:
             fast = rule(node, values, batched) if (rule := find_rule(node.op)) else None
-        except Exception:  # a form of the Op that its rule does not know
+        except Exception as error:  # a form of the Op that its rule does not know
+            reraise_if_stop(error)
             fast = None
-        if fast is not None:
-
-            def step(*inputs: Any) -> Any:
-                try:
-                    return fast(*inputs)
-                except Exception:
-                    return loop(*inputs)
-
-            # A rule is trusted only where it agrees with PyTensor's own implementation.
-            if isinstance(node.op, CheckAndRaise) or _agree(step(*values), loop(*values)):
-                self.cost += matrix_cost(node, values, batched)
-                return self._add(step, reads, Price.CHEAP_ELEMENT)
+        step = loop if fast is None else partial(_falling_back, fast, loop)
+        # A rule is trusted only where it agrees with PyTensor's own implementation.
+        ruled = fast is not None and (
+            isinstance(node.op, CheckAndRaise) or _agree(step(*values), loop(*values))
+        )
+        if ruled and not black_box:
+            self.cost += matrix_cost(node, values, batched)
+            return self._add(step, reads, Price.CHEAP_ELEMENT)
         # Such steps hold the GIL, and a user's Op may keep state.
         self.thread_safe = False
         self.cost += Price.POINT_BY_POINT
-        return self._add(loop, reads, Price.DEAR_ELEMENT)
+        return self._add(step if ruled else loop, reads, Price.DEAR_ELEMENT)
 
     def _add_loop(self, node: Any, reads: list[int], values: list[Any], batched: list[bool]) -> list[int]:
         op, loop = node.op, Loop(node.op)
@@ -223,6 +221,14 @@ class Program:
                 return singly(*given, tuple(size), rows=self._rows)[0]
 
         return draw
+
+
+def _falling_back(fast: Step, slow: Step, *inputs: Any) -> Any:
+    try:
+        return fast(*inputs)
+    except Exception as error:
+        reraise_if_stop(error)
+        return slow(*inputs)
 
 
 def _agree(fast: Any, slow: list[Array]) -> bool:

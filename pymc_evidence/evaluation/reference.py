@@ -1,6 +1,6 @@
 """PyTensor's own Python implementation of each Op, applied to one point at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,29 @@ from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 
-from pymc_evidence._compat import INDEXING, is_builtin
+from pymc_evidence._compat import INDEXING, is_black_box
 from pymc_evidence.evaluation.loops import Loop
+
+
+def performer(node: Any) -> Callable[[Sequence[Any]], list[Any]]:
+    """Return the function that applies one node to one point."""
+
+    def apply(values: Sequence[Any]) -> list[Any]:
+        storage: list[list[Any]] = [[None] for _ in node.outputs]
+        node.op.perform(node, values, storage)
+        return [cell[0] for cell in storage]
+
+    # A user's Op may write over its inputs, and use one buffer for all its outputs.
+    return (lambda values: _copied(apply(_copied(values)))) if is_black_box(node.op) else apply
+
+
+def _copied(values: Sequence[Any]) -> list[Any]:
+    return [v.copy() if isinstance(v, np.ndarray) else v for v in values]
 
 
 def perform(node: Any, values: Sequence[Any]) -> list[Any]:
     """Apply one node to one point."""
-    storage: list[list[Any]] = [[None] for _ in node.outputs]
-    if is_builtin(getattr(node.op, "core_op", node.op)):
-        node.op.perform(node, values, storage)
-        return [cell[0] for cell in storage]
-    # A user's Op may write over its inputs, and use one buffer for all its outputs.
-    node.op.perform(node, [v.copy() if isinstance(v, np.ndarray) else v for v in values], storage)
-    return [v.copy() if isinstance(v, np.ndarray) else v for (v,) in storage]
+    return performer(node)(values)
 
 
 def inner_graph(node: Any) -> tuple[list[Any], list[Any]] | None:

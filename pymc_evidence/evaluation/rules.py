@@ -33,6 +33,7 @@ from pymc_evidence._budget import Price
 from pymc_evidence._compat import INDEXING, is_builtin, joining_axis, reading_op
 from pymc_evidence.evaluation.elementwise import SHORT_AXIS
 from pymc_evidence.evaluation.linear import LINEAR_RULES
+from pymc_evidence.evaluation.plain import PlainFunction
 from pymc_evidence.evaluation.reference import perform
 
 Step = Callable[..., Any]
@@ -41,7 +42,9 @@ _RULES: dict[type, Rule] = dict(LINEAR_RULES)
 
 
 def find_rule(op: Any) -> Rule | None:
-    """Return the rule for one of PyTensor's or PyMC's own Ops."""
+    """Return the rule for one of PyTensor's or PyMC's own Ops, or for a vectorized function."""
+    if isinstance(op, PlainFunction) and op.vectorized:
+        return lambda *_: op.at_rows
     if isinstance(op, Blockwise) and type(op.core_op) in LINEAR_RULES:
         op = op.core_op
     return next((_RULES[cls] for cls in type(op).__mro__ if cls in _RULES), None) if is_builtin(op) else None

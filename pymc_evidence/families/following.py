@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_evidence._findings import Estimate
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence._warnings import EvidenceWarning
 from pymc_evidence.checks.verdict import is_reliable
 from pymc_evidence.families.carrying import Neighbour, carry, neighbour_of
@@ -71,7 +72,8 @@ def _one_model(build: Any) -> Any:
 def _carried(problem: Problem, neighbour: Neighbour) -> tuple[Outcome, Neighbour | None] | None:
     try:
         return carry(problem, neighbour)
-    except Exception:  # if the model is at fault, its own fit will say so
+    except Exception as error:  # if the model is at fault, its own fit will say so
+        reraise_if_stop(error)
         return None
 
 

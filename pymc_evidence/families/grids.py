@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_evidence._parallel import chunks
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.families.carrying import Neighbour, carry, neighbour_of
 from pymc_evidence.families.jobs import (
     Sampler,
@@ -91,7 +92,8 @@ def _carry(
     try:
         ensure_built(model)
         return carry(prepare(model, None, random_seed=rng, **options)[0], neighbour)
-    except Exception:  # if the model is at fault, its own fit will say so
+    except Exception as error:  # if the model is at fault, its own fit will say so
+        reraise_if_stop(error)
         return None
 
 

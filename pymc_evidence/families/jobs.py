@@ -16,6 +16,7 @@ from pymc_evidence._arguments import RandomSeed, generator, one_of, require_exec
 from pymc_evidence._compat import get_group, is_bambi
 from pymc_evidence._parallel import array_work, keeping_warning_filters
 from pymc_evidence._progress import progress_bar
+from pymc_evidence._stopping import reraise_if_signalled
 from pymc_evidence._warnings import EvidenceWarning
 from pymc_evidence.checks.verdict import is_reliable
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
@@ -106,7 +107,8 @@ def record(outcomes: Sequence[tuple[Outcome, Any]]) -> Scored:
 
 
 def failed(error: BaseException) -> Scored:
-    """Record an error."""
+    """Record an error, unless it is meant for the whole call."""
+    reraise_if_signalled(error)
     return Scored(error=f"{type(error).__name__}: {error}")
 
 

@@ -14,6 +14,7 @@ import cloudpickle
 
 from pymc_evidence._compat import bambi_formulas, formula_namespace
 from pymc_evidence._parallel import array_work, keeping_warning_filters
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
 
 Result = TypeVar("Result")
@@ -46,7 +47,8 @@ def built_apart(build: Callable[[], Any]) -> Any:
     built = build()
     try:
         return cloudpickle.loads(packed(built))
-    except Exception:  # a model may be built on its worker just because it cannot be pickled
+    except Exception as error:  # a model may be built on its worker just because it cannot be pickled
+        reraise_if_stop(error)
         return built
 
 

@@ -18,7 +18,7 @@ from pymc_evidence.pipeline.corrections import correct
 from pymc_evidence.pipeline.cover import cover
 from pymc_evidence.pipeline.evidence import factor_of
 from pymc_evidence.pipeline.problem import Problem
-from pymc_evidence.pipeline.stages import Plan, check, read
+from pymc_evidence.pipeline.stages import Plan, checked_draws
 from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import BayesFactor
 
@@ -141,7 +141,7 @@ def plan_for(quantities: Quantities, statements: Iterable[Statement]) -> Plan:
 def scorer_for(problem: Problem, quantities: Quantities, statements: Iterable[Statement]) -> Scorer:
     """Check and cover the fit."""
     plan = plan_for(quantities, statements)
-    return Scorer(problem, quantities, cover(problem, check(read(problem, plan), plan), plan), plan)
+    return Scorer(problem, quantities, cover(problem, checked_draws(problem, plan), plan), plan)
 
 
 def verdict_on(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_evidence._arrays import Array
+from pymc_evidence._budget import Budget
 from pymc_evidence._compat import is_bambi
 from pymc_evidence._findings import Estimate, Findings
 from pymc_evidence.checks import limits
@@ -28,7 +29,7 @@ def correct(problem: Problem, posterior: Posterior | None, prior_is_normalised: 
     prior, masses = problem.prior, problem.likelihood_masses
     found = Findings(
         corrections={f"the likelihood of {name}": -mass for name, mass in masses.items()},
-        notes=tuple(prior.notes()),
+        notes=problem.notes,
     )
     if problem.space.dim:
         hints = np.empty((0, problem.space.dim))
@@ -85,7 +86,8 @@ def _estimate(
         if not check_estimate(first) and first.mcse < 5 * _MASS_TARGET:
             return first, Findings()
     part, starts = Space(problem.space.model, [v.rv for v in variables]), prior.starts(hints, rng)[:, columns]
-    density = prior.density(part, np.r_[hints[:2, columns], starts[:6]], problem.budget.aside(), weighted)
+    # The prior alone is not the model's density, so it has a ledger of its own.
+    density = prior.density(part, np.r_[hints[:2, columns], starts[:6]], Budget(), weighted)
     second = integrate(part, density, starts, hints[:, columns], rng)
     if _ran_away(part, second.points):
         raise improper_error(causes)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from pymc_evidence._arrays import Array
+from pymc_evidence._budget import OutOfEvaluationsError
 from pymc_evidence._findings import MORE_DRAWS, Estimate, Findings
 from pymc_evidence._warnings import ConvergenceWarning, MismatchWarning
 from pymc_evidence.bridging.samples import TwoSamples
@@ -15,6 +16,7 @@ from pymc_evidence.pipeline.other_modes import find_other_modes, search_starts
 from pymc_evidence.pipeline.problem import Problem
 from pymc_evidence.pipeline.remedies import enlarge, fill, mend, move_into_neck, rescue, sample_afresh
 from pymc_evidence.pipeline.stages import Draws, Plan
+from pymc_evidence.pipeline.thrift import ran_out
 from pymc_evidence.proposals.choice import cross_fit
 from pymc_evidence.proposals.crossfit import CrossFit
 from pymc_evidence.sampling.regions import Region
@@ -43,8 +45,17 @@ class _Examination:
 
 def cover(problem: Problem, draws: Draws, plan: Plan) -> Draws:
     """Return draws that reach all the mass that we can find, or findings that say why they do not."""
-    if plan.hint:
-        return sample_afresh(problem, draws)
+    budget = problem.budget
+    with budget.keeping_for_the_estimate():
+        if plan.hint:
+            return sample_afresh(problem, draws)
+        try:
+            return _cover_fit(problem, draws, plan)
+        except OutOfEvaluationsError:
+            return draws.noting(ran_out(budget, "finish the search for other modes"))
+
+
+def _cover_fit(problem: Problem, draws: Draws, plan: Plan) -> Draws:
     leave = _Leave(plan.search and problem.search, plan.replace and draws.posterior.sample.lost is None)
     if leave.change:
         draws = mend(problem, draws)
@@ -104,7 +115,7 @@ def _examine(problem: Problem, draws: Draws, plan: Plan, leave: _Leave) -> _Exam
     strained = plan.replace and is_strained(density, sample, draws.findings, chart.scale_variation(sample.x))
     if leave.change and (strained or leave.search):
         draws = fill(problem, draws, strained)
-    fit = cross_fit(density, draws.posterior.sample, "auto", problem.rng)
+    fit = draws.fit or cross_fit(density, draws.posterior.sample, "auto", problem.rng)
     found = _Examination(draws=replace(draws, fit=fit), prior=prior, strained=strained)
     if not leave.search:
         return found

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+from pymc_evidence._budget import OutOfEvaluationsError
 from pymc_evidence._findings import Estimate, Findings
 from pymc_evidence._parallel import array_work
 from pymc_evidence._progress import progress_bar
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence._warnings import EvidenceWarning
 from pymc_evidence.checks.verdict import Verdict, judge
 from pymc_evidence.coordinates.posterior import Posterior
@@ -14,7 +16,8 @@ from pymc_evidence.pipeline.cover import cover, cover_again
 from pymc_evidence.pipeline.methods import EXACT, METHODS, Method, Settings
 from pymc_evidence.pipeline.options import prepare
 from pymc_evidence.pipeline.problem import Problem
-from pymc_evidence.pipeline.stages import Draws, Plan, check, read
+from pymc_evidence.pipeline.stages import Draws, Plan, checked_draws
+from pymc_evidence.pipeline.thrift import too_few_evaluations
 from pymc_evidence.reading.export import like_the_fit
 from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import BayesFactor
@@ -43,8 +46,11 @@ def find_evidence(problem: Problem, name: str, settings: Settings) -> Outcome:
     method = METHODS[name] if problem.space.dim else EXACT
     if (plan := method.plan(problem, settings)) is None:
         return conclude(problem, name, method.estimate(problem, None, settings), None)
-    draws = cover(problem, check(read(problem, plan), plan), plan)
-    return conclude(problem, name, *estimate_from(problem, draws, plan, method, settings))
+    try:
+        draws = cover(problem, checked_draws(problem, plan), plan)
+        return conclude(problem, name, *estimate_from(problem, draws, plan, method, settings))
+    except OutOfEvaluationsError:
+        raise too_few_evaluations(problem.budget) from None
 
 
 def estimate_from(
@@ -110,7 +116,10 @@ def _export(problem: Problem, posterior: Posterior) -> tuple[Any, tuple[str, ...
     }
     shape = sample.chains, len(sample.x) // sample.chains
     try:
+        if posterior.density.black_box and problem.budget.max_evaluations and space.model.deterministics:
+            problem.budget.spend(len(sample.x), 0.0)
         return like_the_fit(problem.source, problem.idata, space, values, *shape), ()
     except Exception as error:  # such as a Deterministic that fails or fills the memory. The evidence stands.
+        reraise_if_stop(error)
         note = f"Our own draws could not be packaged, so `draws` is None. {type(error).__name__}: {error}"
         return None, (note,)

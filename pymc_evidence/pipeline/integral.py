@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_evidence._arrays import Array, Density, History, Sample
-from pymc_evidence._budget import Work
+from pymc_evidence._budget import Calls, Work
 from pymc_evidence._findings import Estimate, Findings
 from pymc_evidence.coordinates.posterior import Posterior, choose_coordinates
 from pymc_evidence.estimators.bridge import bridge_sampling
@@ -29,7 +29,7 @@ def rough_posterior(
 ) -> Posterior:
     """Make a rough sample, with a chain for each independent run from `starts`, and one of the `hints`."""
     moves, runs = int(np.clip(space.dim, *_MOVES)), []
-    each = Work.DEEP_SEARCH * Work.FIT / (CHAINS * USUAL_STAGES * moves)
+    each = density.allowed(Work.DEEP_SEARCH * Work.FIT, Calls.SAMPLING) / (CHAINS * USUAL_STAGES * moves)
     count = int(np.clip(each / density.cost, *_WALKERS))
     if np.isfinite(density.logp(starts[:count])).sum() < _FEASIBLE:
         starts = _feasible(space, density, starts, hints, rng)

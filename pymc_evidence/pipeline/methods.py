@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_evidence._arguments import one_of
 from pymc_evidence._arrays import Array
+from pymc_evidence._budget import Calls
 from pymc_evidence._findings import Estimate
 from pymc_evidence.estimators import harmonic
 from pymc_evidence.estimators.bridge import bridge_sampling
@@ -24,6 +25,7 @@ from pymc_evidence.gibbs.verify import verify
 from pymc_evidence.pipeline.likelihood import ml_gaussian
 from pymc_evidence.pipeline.problem import Problem
 from pymc_evidence.pipeline.stages import Draws, Plan, propose
+from pymc_evidence.pipeline.thrift import require_evaluations
 from pymc_evidence.proposals.base import Training
 from pymc_evidence.proposals.choice import FAMILIES
 from pymc_evidence.proposals.frozen import Kernel, is_frozen
@@ -74,7 +76,11 @@ def _plan_proposal(problem: Problem, settings: Settings, names: list[str] = PROP
     if name == "hull":
         problem.space.require_continuous("a convex hull")
     return Plan(
-        straight=name in FAMILIES, search=name != "prior", replace=name != "prior", retry=name == "auto"
+        straight=name in FAMILIES,
+        search=name != "prior",
+        replace=name != "prior",
+        retry=name == "auto",
+        thrifty=name != "prior",
     )
 
 
@@ -113,6 +119,7 @@ def _plan_prior(problem: Problem, settings: Settings) -> None:
 
 def _prior(problem: Problem, draws: None, settings: Settings) -> Estimate:
     space, prior = problem.space, problem.prior
+    require_evaluations(problem.budget, Calls.SET_UP + Calls.LEAST_ESTIMATE)
     sampler, cost = prior.sampler(space.variables, problem.rng)
 
     def points(count: int) -> tuple[Array, Array]:
@@ -197,7 +204,7 @@ METHODS = {
     ),
     "chib": Method(("conditionals", "search", "ordinate"), _plan_chib, _chib),
     "tempering": Method(
-        ("target_mcse",),
+        ("target_mcse", "max_evaluations"),
         lambda problem, settings: Plan(hint=True, retry=True),
         partial(_by_proposal, bridge_sampling),
     ),

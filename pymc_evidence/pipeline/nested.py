@@ -29,7 +29,7 @@ from pymc_evidence.pipeline.evidence import factor_of, findings_of
 from pymc_evidence.pipeline.likelihood import ml_gaussian, ml_moments
 from pymc_evidence.pipeline.methods import EXACT, METHODS, Settings
 from pymc_evidence.pipeline.problem import Problem
-from pymc_evidence.pipeline.stages import Draws, Plan, check, read
+from pymc_evidence.pipeline.stages import Draws, Plan, checked_draws
 from pymc_evidence.proposals.base import Proposal, Training
 from pymc_evidence.proposals.families import dense_is_possible
 from pymc_evidence.proposals.frozen import Frozen, is_frozen
@@ -82,7 +82,7 @@ def _cover_both(small: Problem, large: Problem, settings: NestedSettings) -> lis
     # The user's own distributions are over PyMC's coordinates.
     straight = isinstance(settings.pseudo_posterior, str) and not is_frozen(settings.proposal)
     plan = Plan(straight=straight, search=True, replace=True)
-    checked = [check(read(p, plan), plan) if p.space.dim else None for p in (small, large)]
+    checked = [checked_draws(p, plan) if p.space.dim else None for p in (small, large)]
     return [draws and cover(p, draws, plan) for p, draws in zip((small, large), checked, strict=True)]
 
 

@@ -1,6 +1,7 @@
 """From the options of `compute_evidence` to a problem, a method and its settings."""
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +14,12 @@ from pymc_evidence._arguments import (
     one_of,
     optional_names,
     positive_number,
+    require_executor,
     whole_number,
 )
 from pymc_evidence._budget import Budget, Report, silent
 from pymc_evidence._compat import compile_options
-from pymc_evidence.pipeline.methods import METHODS, Settings
+from pymc_evidence.pipeline.methods import EFFORT, METHODS, Settings
 from pymc_evidence.pipeline.problem import Problem, read_problem
 
 _MIN_PROPOSAL_DRAWS = 100
@@ -47,14 +49,22 @@ def method_settings(method: str, options: dict[str, Any]) -> tuple[Budget, Setti
         raise ValueError(
             f"`hull_share` is a share of the draws, so it must be at most 1, not {given['hull_share']}."
         )
-    effort: dict[str, Any] = {
-        name: whole_number(name, given.pop(name), _MIN_PROPOSAL_DRAWS)
-        for name in ("proposal_draws", "max_evaluations")
-        if name in given
-    }
-    if "target_mcse" in given:
-        effort["target_mcse"] = positive_number("target_mcse", given.pop("target_mcse"))
-    return Budget(**effort), Settings(**given)
+    effort = {name: given.pop(name) for name in EFFORT if name in given}
+    return _budget(**effort), Settings(**given)
+
+
+def _budget(target_mcse: Any = None, proposal_draws: Any = None, max_evaluations: Any = None) -> Budget:
+    if target_mcse is not None:
+        target_mcse = positive_number("target_mcse", target_mcse)
+    if proposal_draws is not None:
+        proposal_draws = whole_number("proposal_draws", proposal_draws, _MIN_PROPOSAL_DRAWS)
+    budget = Budget(target_mcse=target_mcse, proposal_draws=proposal_draws)
+    # How many evaluations are too few depends on the model, which has yet to be read.
+    return (
+        budget
+        if max_evaluations is None
+        else budget.capped(whole_number("max_evaluations", max_evaluations, 1))
+    )
 
 
 def prepare(
@@ -69,14 +79,16 @@ def prepare(
     report: Report = silent,
     backend: str | None = None,
     compile_kwargs: dict[str, Any] | None = None,
+    executor: Executor | None = None,
     **options: Any,
 ) -> tuple[Problem, str, Settings]:
     """Check the arguments of `compute_evidence`, and read the model."""
     effort, settings = method_settings(one_of("method", method, METHODS), options)
+    require_executor(executor)
     problem = read_problem(
         model,
         idata,
-        replace(effort, report=report),
+        replace(effort, report=report, executor=executor),
         generator(random_seed),
         search=settings.search is not False,
         options=compile_options(backend, compile_kwargs),

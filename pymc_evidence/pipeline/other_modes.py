@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from pymc_evidence._arrays import Array
-from pymc_evidence._budget import Work
+from pymc_evidence._budget import Calls, Work
 from pymc_evidence._findings import Findings
 from pymc_evidence.checks.missed import check_reach, check_scattered
 from pymc_evidence.coordinates.posterior import Posterior
@@ -43,7 +43,9 @@ def find_other_modes(
     known = KnownMass.of(density, sample, proposal, rng)
     work, thorough = posterior.fit_work, problem.budget.target_mcse is not None
     narrow = narrow_starts(density, proposal, Work.NARROW * work, rng) if thorough else None
-    finds = search(density, sample, known, prior, Work.SEARCH * work, rng, narrow)
+    finds = search(
+        density, sample, known, prior, density.allowed(Work.SEARCH * work, Calls.SEARCH), rng, narrow
+    )
     counts = Findings(diagnostics={"regions": 1 + len(finds.regions)})
     beyond = weigh_beyond(density, sample, proposal, finds.regions, rng)
     return beyond, report_searches(problem, [finds]) + counts

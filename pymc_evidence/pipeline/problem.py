@@ -25,6 +25,7 @@ class Problem:
     prior: Prior
     likelihood_masses: dict[str, float]
     improper: dict[str, str]
+    notes: tuple[str, ...]  # on what is taken on trust
     fingerprint: str | None
     diagnostics: dict[str, Any]
     options: dict[str, Any] | None  # for compiling
@@ -57,6 +58,7 @@ def read_problem(
         prior=prior,
         likelihood_masses=prior.likelihood_masses(),
         improper=prior.improper_kinds(),
+        notes=tuple(prior.notes()),
         fingerprint=fingerprint(model),
         diagnostics={"parameters": space.dim, **data_measure(model)},
         options=options,

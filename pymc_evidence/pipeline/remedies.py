@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_evidence._arrays import Array, Density, Sample
-from pymc_evidence._budget import GRADIENT, Budget, Work
+from pymc_evidence._budget import GRADIENT, Budget, Calls, OutOfEvaluationsError, Work
 from pymc_evidence._findings import Findings
 from pymc_evidence._warnings import EvidenceWarning, MismatchWarning
 from pymc_evidence.checks import limits, missed
@@ -17,6 +17,7 @@ from pymc_evidence.coordinates.posterior import Posterior
 from pymc_evidence.pipeline.other_modes import report_searches, search_starts
 from pymc_evidence.pipeline.problem import Problem
 from pymc_evidence.pipeline.stages import Draws
+from pymc_evidence.pipeline.thrift import evaluations_to_sample, ran_out
 from pymc_evidence.proposals.crossfit import CrossFit
 from pymc_evidence.proposals.flow import Flow
 from pymc_evidence.sampling.atlas import Atlas
@@ -31,6 +32,7 @@ from pymc_evidence.search.runs import Runner
 _MAX_DRAWS, _MAX_NUMBERS = 200_000, 30_000_000
 _SLOPES = 100_000  # numbers, among which a steep place is looked for
 _GRADIENTS_PER_DRAW = 10
+_NEEDED_TO_MOVE = 40_000  # evaluations, for a few rounds of the fewest walkers
 _SPARE = 2  # times the draws that the target calls for, since ours are correlated. Fewer would gain little.
 
 
@@ -62,7 +64,7 @@ def move_into_neck(problem: Problem, draws: Draws, prior: Array, theirs: Sample)
     """Move a copy of the draws in their proposal's space, if a neck is left that the sampler shunned."""
     assert draws.fit is not None
     posterior, known, fit = draws.posterior, draws.findings.diagnostics, draws.fit
-    density, sample, work, flow = posterior.density, posterior.sample, posterior.fit_work, fit.proposals[0]
+    density, sample, flow = posterior.density, posterior.sample, fit.proposals[0]
     if (misfit := float(np.var(fit.log_ratios(sample)))) < limits.EXACT_PROPOSAL:
         return draws.noting(missed.check_unreached())
     if (
@@ -70,6 +72,7 @@ def move_into_neck(problem: Problem, draws: Draws, prior: Array, theirs: Sample)
         or sample.lost is not None
         or not isinstance(flow, Flow)
         or misfit > limits.POOR_PROPOSAL
+        or density.budget.left < _NEEDED_TO_MOVE
     ):
         return draws.noting(missed.check_unseen(known, followed=False))
     if not missed.is_bent(known, flow.scale_variation):
@@ -77,6 +80,7 @@ def move_into_neck(problem: Problem, draws: Draws, prior: Array, theirs: Sample)
         assert some.gradient is not None
         return draws.noting(missed.check_unseen(known, not missed.is_steep(flow.pull(some.x, some.gradient))))
     draws = draws.noting(missed.check_unseen(known, followed=True))
+    work = density.allowed(posterior.fit_work, Calls.SAMPLING)
     effort = PopulationEffort.share_out(density, 1, Work.MOVES * work, Work.MOST_MOVES * work, SOUND)
     ours = _from_sound(problem, density, Region(sample, flow, flow), fit, prior, effort)
     lack, notes = _lack(theirs, ours), draws.findings.notes
@@ -121,7 +125,17 @@ def sample_afresh(problem: Problem, draws: Draws) -> Draws:
 def rescue(problem: Problem, draws: Draws, found: tuple[Region, ...] = ()) -> Draws:
     """Make a sample of our own in place of a fit's, and say what that lacked. `found` are other modes."""
     posterior, faults = draws.posterior, draws.findings.warnings
-    ours, findings = _explore(problem, draws, found, patient=False)
+    needed = evaluations_to_sample(posterior.density)
+    task = "sample the other mode that the search found" if found else "make draws of our own instead"
+    capped = draws.noting(ran_out(problem.budget, task, needed))
+    if (problem.budget.max_evaluations or needed) < needed:
+        return capped
+    # What a black box is allowed by default is meant for a sound fit.
+    posterior = replace(posterior, density=replace(posterior.density, budget=problem.budget))
+    try:
+        ours, findings = _explore(problem, replace(draws, posterior=posterior), found, patient=False)
+    except OutOfEvaluationsError:
+        return capped
     if findings.warnings:
         return _adopt(posterior, ours, Findings(warnings=faults) + findings)
     lack = _lack(posterior.sample, ours.population)
@@ -135,7 +149,8 @@ def _explore(
     """Sample from each chain and each region that was `found`. The draws' faults no longer count."""
     posterior = draws.posterior
     prior, reference = search_starts(problem, posterior), _prior_density(problem, posterior)
-    runner = Runner(posterior.density, prior, posterior.fit_work, problem.rng, reference)
+    work = posterior.density.allowed(posterior.fit_work, Calls.SAMPLING)
+    runner = Runner(posterior.density, prior, work, problem.rng, reference)
     ours = explore(runner, posterior.sample, found, patient)
     findings = replace(draws.findings, warnings=(), notes=posterior.notes)
     return ours, findings + report_searches(problem, runner.searches) + ours.findings

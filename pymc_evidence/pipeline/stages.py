@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from pymc_evidence._findings import Findings
 from pymc_evidence.checks.draws import check_draws, check_resolution
 from pymc_evidence.checks.verdict import is_reliable
@@ -10,10 +12,17 @@ from pymc_evidence.coordinates.posterior import Posterior, choose_coordinates
 from pymc_evidence.pipeline.integral import rough_posterior
 from pymc_evidence.pipeline.likelihood import ml_gaussian
 from pymc_evidence.pipeline.problem import Problem
+from pymc_evidence.pipeline.thrift import (
+    are_enough,
+    evaluations_needed,
+    evaluations_to_sample,
+    require_evaluations,
+    thinned,
+)
 from pymc_evidence.proposals.choice import FAMILIES, cross_fit
 from pymc_evidence.proposals.crossfit import CrossFit
 from pymc_evidence.proposals.frozen import Frozen, is_frozen
-from pymc_evidence.reading.fit import read_fit, read_hints
+from pymc_evidence.reading.fit import Reading, read_fit, read_hints
 
 
 @dataclass(frozen=True)
@@ -26,6 +35,7 @@ class Plan:
     replace: bool = False  # draws of our own can take their place
     retry: bool = False  # if the estimate fails its checks, the draws are to blame
     tested: tuple[str, ...] = ()  # variables that a hypothesis is about
+    thrifty: bool = False  # where evaluations are dear, the estimate can do with fewer of them
     hint: bool = False  # there need be none, and any are only a hint
 
 
@@ -43,20 +53,48 @@ class Draws:
         return replace(self, findings=self.findings + findings)
 
 
-def read(problem: Problem, plan: Plan) -> Posterior:
-    """Turn the fit into a density and a sample."""
+def checked_draws(problem: Problem, plan: Plan) -> Draws:
+    """Turn the fit into a density and a sample, and check that."""
     if plan.hint:
-        space, hints = problem.space, read_hints(problem.source, problem.space, problem.idata)
-        starts = problem.prior.starts(hints, problem.rng)
-        density = space.density(starts[:8], problem.budget, problem.options)
-        return rough_posterior(space, density, starts, hints, problem.rng)
+        return _check(_rough(problem), plan)
     reading = read_fit(
         problem.source, problem.space, problem.idata, problem.options, problem.budget, plan.light
     )
-    return choose_coordinates(reading, problem.rng, plan.straight, plan.tested)
+    require_evaluations(problem.budget, evaluations_needed(reading.density, plan.search and problem.search))
+    if plan.thrifty and reading.density.black_box:
+        budget = problem.budget.tied_to(reading.sampler_calls)
+        reading = replace(reading, density=replace(reading.density, budget=budget))
+    return (plan.thrifty and _from_fewer(problem, reading, plan)) or _from_reading(problem, reading, plan)
 
 
-def check(posterior: Posterior, plan: Plan) -> Draws:
+def _rough(problem: Problem) -> Posterior:
+    space, hints = problem.space, read_hints(problem.source, problem.space, problem.idata)
+    starts = problem.prior.starts(hints, problem.rng)
+    density = space.density(starts[:8], problem.budget, problem.options)
+    require_evaluations(problem.budget, evaluations_to_sample(density))
+    return rough_posterior(space, density, starts, hints, problem.rng)
+
+
+def _from_reading(problem: Problem, reading: Reading, plan: Plan) -> Draws:
+    return _check(choose_coordinates(reading, problem.rng, plan.straight, plan.tested), plan)
+
+
+def _from_fewer(problem: Problem, reading: Reading, plan: Plan) -> Draws | None:
+    """Evaluate only some of the draws, if they are dear; None if that is not so, or all are needed."""
+    fewer, skipped = thinned(reading)
+    if not len(skipped):
+        return None
+    draws = _from_reading(problem, fewer, plan)
+    density, sample = draws.posterior.density, draws.posterior.sample
+    if np.isfinite(density.budget.allowance):
+        return draws
+    if sample.suspect:
+        return None
+    fit = cross_fit(density, sample, "auto", problem.rng)
+    return replace(draws, fit=fit) if are_enough(draws.posterior, fit, skipped) else None
+
+
+def _check(posterior: Posterior, plan: Plan) -> Draws:
     """Test whether the draws are a converged sample of this posterior."""
     findings = Findings(notes=posterior.notes)
     if plan.hint:

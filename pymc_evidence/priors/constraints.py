@@ -13,6 +13,7 @@ from pymc_evidence.reading.space import flatten
 
 # Users also write a wall as a huge finite penalty.
 _WALL = -1e6
+_PROBES, _BLACK_BOX_PROBES = 64, 32  # the least; the second has to fit into `Calls.SET_UP`
 
 
 def likely_constraints(prior: Prior, draws: Array, rng: np.random.Generator) -> list[str]:
@@ -28,7 +29,10 @@ def likely_constraints(prior: Prior, draws: Array, rng: np.random.Generator) -> 
             continue
         x = prior.starts(draws, rng)
         function(*space.split(x[:2]))
-        values = flatten(function(*space.split(x[: max(64, int(Work.PROBES / (function.cost + 1)))])))
+        count = (
+            _BLACK_BOX_PROBES if graph.has_black_box else max(_PROBES, int(Work.PROBES / (function.cost + 1)))
+        )
+        values = flatten(function(*space.split(x[:count])))
         wall = ~(values > _WALL)
         if wall.any() and not values[~wall].any():
             found.append(potential.name)

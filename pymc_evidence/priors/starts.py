@@ -12,6 +12,7 @@ from pytensor.scan.op import Scan
 from pymc_evidence._arrays import BLOCK, Array
 from pymc_evidence._budget import Work
 from pymc_evidence._compat import transform_class
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.evaluation.function import BatchFunction, Graph
 from pymc_evidence.priors.catalogue import with_true_draws
 from pymc_evidence.reading import graphs
@@ -49,7 +50,8 @@ def prior_starts(
         count = int(np.clip(Work.STARTS / (function.cost + 1), 256, count))
         wide, values = wide[:count], {name: value[:count] for name, value in values.items()}
         drawn = function(*(values[v.name] for v in given), rows=count)
-    except Exception:  # parents that are invalid at every point, or a distribution that cannot draw
+    except Exception as error:  # parents that are invalid at every point, or a distribution that cannot draw
+        reraise_if_stop(error)
         return wide
     for v, value in zip(space.variables, drawn, strict=True):
         values[v.name] = np.sort(value) if Ordered in map(transform_class, v.transforms) else value

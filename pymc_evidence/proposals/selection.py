@@ -19,6 +19,7 @@ from pymc_evidence.proposals.structure import Structure, find_structure
 
 _PILOT_SHARE = 0.1
 _MAX_PILOT = 600
+_TRIED = 40, 200  # draws from a candidate: the least, and the least where they are cheap
 _MAX_TRAINING = 6000
 _WILD = 25.0  # a misfit beyond which it matters more how well a proposal reaches the draws
 
@@ -82,7 +83,7 @@ class Selection:
         except np.linalg.LinAlgError:
             return
         at_draws = log_ratios_at(proposal, self.sample, self.pilot)
-        count = max(200, len(self.pilot))
+        count = self.density.affordable(max(_TRIED[1], len(self.pilot)), _TRIED[0])
         drawn = [ratios for _, ratios in draw_log_ratios(proposal, self.density, count, self.rng)]
         misfit = _misfit(at_draws, np.concatenate(drawn)) * (1.5 if candidate.hungry else 1)
         shortfall = float(np.median(at_draws))

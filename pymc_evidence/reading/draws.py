@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_evidence._arrays import Array
+from pymc_evidence._arrays import USUAL_STEPS, Array, has_moved
 from pymc_evidence._compat import get_group
 from pymc_evidence.reading.space import Space, Variable
 
 MIN_DRAWS = 100
 MIN_DRAWS_PER_CHAIN = 20
+_SELDOM_STILL = 0.8  # the share of draws that differ from the one before; NUTS has more, and Metropolis less
 
 
 def posterior_group(idata: Any, counted: bool = True) -> xr.Dataset:
@@ -142,3 +143,19 @@ def sampler_statistic(idata: Any, posterior: xr.Dataset, *names: str) -> Array |
         if array.sizes[dim] != posterior.sizes[dim]:
             return None
     return np.asarray(array.transpose("chain", "draw").values, float).ravel()
+
+
+def sampler_calls(idata: Any, posterior: xr.Dataset, x: Array) -> float:
+    """Return about how often a fit, whose draws are `x`, called the log density. It errs on the low side."""
+    stats = get_group(idata, "sample_stats")
+    steps, inward, outward, accepted = (
+        sampler_statistic(idata, posterior, name) for name in ("n_steps", "nstep_in", "nstep_out", "accepted")
+    )
+    calls = sum(float(np.nansum(counts)) for counts in (steps, inward, outward) if counts is not None)
+    # A slice takes its height, two ends and a last point. PyMC's Metropolis steps evaluate both their points.
+    calls += len(x) * (4 * (inward is not None) + 2 * (accepted is not None))
+    if not calls:
+        # A sampler that often stays where it is makes one call a draw, and any other makes several.
+        return len(x) * (1 if has_moved(x).mean() < _SELDOM_STILL else 2 * USUAL_STEPS)
+    tuning = (stats.attrs if stats is not None else {}).get("tuning_steps", 0)
+    return calls * (1 + float(tuning) / posterior.sizes["draw"])

@@ -79,6 +79,7 @@ class Reading:
     rounded: Array  # which of the points were rounded onto a boundary
     history: History
     sampler_steps: int = 0
+    sampler_calls: float = 0.0  # of the log density, with those of tuning
 
 
 def read_fit(
@@ -116,6 +117,7 @@ def read_fit(
         rounded=rounded,
         history=history,
         sampler_steps=0 if steps is None else int(np.nansum(steps)),
+        sampler_calls=draws.sampler_calls(idata, group, x) if density.black_box else 0.0,
     )
 
 

@@ -14,6 +14,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_evidence._compat import INDEXING, xtensor_ops
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.evaluation.function import Graph
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK, simplify
 
@@ -56,7 +57,8 @@ def make_graph(inputs: Sequence[Any], outputs: Sequence[Any], stabilise: bool = 
         return Graph(plain, outputs, outputs[0] if outputs else None)
     try:
         return Graph(plain, simplify(outputs), outputs[0])
-    except Exception:  # a rewrite that fails on an unusual Op
+    except Exception as error:  # a rewrite that fails on an unusual Op
+        reraise_if_stop(error)
         return Graph(plain, outputs)
 
 
@@ -70,7 +72,8 @@ def with_gradient(graph: Graph) -> Graph | None:
         gradients = dict(zip(continuous, found, strict=True))
         outputs = [gradients[v] if v in gradients else pt.zeros_like(v) for v in graph.inputs]
         return Graph(graph.inputs, simplify([graph.outputs[0], *outputs]))
-    except Exception:  # each Op has its own way to say that it has no gradient
+    except Exception as error:  # each Op has its own way to say that it has no gradient
+        reraise_if_stop(error)
         return None
 
 

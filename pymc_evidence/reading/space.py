@@ -12,8 +12,10 @@ from pymc.distributions.transforms import Chain
 from pymc_evidence._arrays import BLOCK, Array, Density
 from pymc_evidence._budget import GRADIENT, Budget, Price
 from pymc_evidence._parallel import chunks
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.evaluation.function import BatchFunction, Graph
 from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
+from pymc_evidence.evaluation.spreading import Spread
 from pymc_evidence.reading import graphs
 from pymc_evidence.reading.support import support_function, within_support
 
@@ -223,17 +225,23 @@ def make_density(
         both = None
     value(*inputs)
 
-    def call(function: BatchFunction, x: Array) -> list[Array]:
-        before, found = function.failures, function(*_split(x, variables))
-        budget.spent.failures += function.failures - before
-        return found
+    def of_flat_points(plain: BatchFunction) -> Callable[[Array], list[Array]]:
+        function = plain if budget.executor is None else Spread(plain, inputs, budget.executor)
+
+        def call(x: Array) -> list[Array]:
+            before, found = function.failures, function(*_split(x, variables))
+            budget.spent.failures += function.failures - before
+            return found
+
+        return call
+
+    call_value, call_both = of_flat_points(value), of_flat_points(both or value)
 
     def value_fn(x: Array) -> Array:
-        return call(value, x)[0].astype(float)
+        return call_value(x)[0].astype(float)
 
     def gradient_fn(x: Array) -> tuple[Array, Array]:
-        assert both is not None
-        logp, *gradients = call(both, x)
+        logp, *gradients = call_both(x)
         return logp.astype(float), flatten(gradients)
 
     def where(flags: list[bool]) -> Array:
@@ -247,6 +255,7 @@ def make_density(
         hyper=where([len(v.indices) <= _SMALL and not v.discrete for v in variables]),
         cost=Price.DENSITY + max(value.cost, both.cost / GRADIENT if both else 0.0),
         overhead=Price.CALL + max(value.overhead, both.overhead / GRADIENT if both else 0.0),
+        black_box=value_graph.has_black_box,
         budget=budget,
     )
 
@@ -255,6 +264,7 @@ def _usable(function: BatchFunction, inputs: list[Array]) -> BatchFunction | Non
     """Return a gradient's function unless it fails."""
     try:
         function(*inputs)
-    except Exception:  # the estimators can do without it
+    except Exception as error:  # the estimators can do without it
+        reraise_if_stop(error)
         return None
     return function

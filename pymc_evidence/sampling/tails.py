@@ -19,6 +19,7 @@ _REACHED = 0.998  # the quantile beyond which a few thousand draws say little of
 # The coordinates that are looked at and the tails that are filled, which keep the work below a search's.
 _MAX_COLUMNS, _MAX_FILLED = 32, 4
 _SCREENED, _CARRIED = 96, 2000  # draws for each tail: to tell whether it is lacking, and to weigh it
+_FEWEST_SCREENED, _FEWEST_CARRIED = 16, 200  # the same where they are dear
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,12 @@ def fill_tails(density: Density, sample: Sample, least: float, rng: np.random.Ge
     if not tails:
         return Filled(sample)
     beyond, found = _unreached(density, sample, tails, rng), Filled(sample)
-    for k in np.argsort(beyond)[::-1][:_MAX_FILLED]:
+    total = density.affordable(_MAX_FILLED * _CARRIED, _FEWEST_CARRIED)
+    carried = max(total // _MAX_FILLED, _FEWEST_CARRIED)
+    for k in np.argsort(beyond)[::-1][: total // carried]:
         if beyond[k] > least:
             column, side = tails[k]
-            new = _fill(density, found.sample, column, side, rng)
+            new = _fill(density, found.sample, column, side, carried, rng)
             found = replace(
                 new if new.share > found.share else found, sample=new.sample, share=found.share + new.share
             )
@@ -66,7 +69,8 @@ def _unreached(
     density: Density, sample: Sample, tails: list[tuple[int, int]], rng: np.random.Generator
 ) -> list[float]:
     """Return roughly how much more mass than draws each tail has near its end and beyond."""
-    _, carried, offsets = zip(*(_carry(sample, *tail, _SCREENED, rng) for tail in tails), strict=True)
+    count = density.affordable(_SCREENED * len(tails), _FEWEST_SCREENED * len(tails)) // len(tails)
+    _, carried, offsets = zip(*(_carry(sample, *tail, count, rng) for tail in tails), strict=True)
     weights = np.exp(density.logp(np.concatenate(carried)).reshape(len(tails), -1) + np.array(offsets))
     found = []
     for (column, side), x, own in zip(tails, carried, weights, strict=True):
@@ -75,8 +79,10 @@ def _unreached(
     return found
 
 
-def _fill(density: Density, sample: Sample, column: int, side: int, rng: np.random.Generator) -> Filled:
-    sources, x, offsets = _carry(sample, column, side, _CARRIED, rng)
+def _fill(
+    density: Density, sample: Sample, column: int, side: int, carried: int, rng: np.random.Generator
+) -> Filled:
+    sources, x, offsets = _carry(sample, column, side, carried, rng)
     log_weights, values = density.logp(x) + offsets, side * sample.x[:, column]
     old = values > np.quantile(values, 1 - _TAIL)
     mass = np.exp(log_weights).mean()

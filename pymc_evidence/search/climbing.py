@@ -33,7 +33,10 @@ def with_slopes(density: Density, scale: Array) -> Density:
         gradient[:, columns] = (values[:, 1:] - values[:, :1]) / steps
         return values[:, 0], gradient
 
-    return replace(density, gradient_fn=gradient_fn, cost=density.cost * (1 + len(columns)) / GRADIENT)
+    calls = 1 + len(columns)
+    return replace(
+        density, gradient_fn=gradient_fn, calls_per_gradient=calls, cost=density.cost * calls / GRADIENT
+    )
 
 
 def climb(density: Density, starts: Array, scale: Array, iterations: int) -> tuple[Array, Array]:

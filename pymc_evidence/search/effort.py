@@ -50,7 +50,9 @@ class SearchEffort:
     @classmethod
     def share_out(cls, work: float, density: Density, sloped: Density) -> "SearchEffort":
         """Share work out for a density, which is `sloped` when it is given a gradient."""
-        iterations = int(np.clip(work / GRADIENT / sloped.overhead, *_ITERATIONS))
+        # Where evaluations are few, more climbs are worth more than longer ones.
+        longest = _ITERATIONS[0 if np.isfinite(density.budget.allowance) else 1]
+        iterations = int(np.clip(work / GRADIENT / sloped.overhead, _ITERATIONS[0], longest))
         iteration = max(_CLIMBS * work / GRADIENT / iterations, _LEAST_BATCH * sloped.overhead)
         most_climbs = min(_MAX_CLIMBS, max(_CLIMBS_AT_ANY_SIZE, _CLIMBED_NUMBERS // density.dim))
         tempering_call = _TEMPERING * work / USUAL_STAGES / (TEMPERING_MOVES + 1)

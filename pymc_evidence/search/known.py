@@ -9,7 +9,7 @@ from pymc_evidence.bridging.equation import geometric_bridge
 from pymc_evidence.checks import limits
 from pymc_evidence.proposals.base import Proposal
 
-_POINTS = 256  # of either kind, which is enough for a rough integral
+_POINTS, _FEWEST_POINTS = 256, 40  # of either kind, which is enough for a rough integral
 # Quantiles of the log ratio: the middle, and about one and two deviations above it.
 _QUANTILES = 0.5, 0.84, 0.98
 _USUAL_REACH = 4  # deviations above the middle, beyond which no log ratio counts as usual
@@ -32,7 +32,7 @@ class KnownMass:
     ) -> "KnownMass":
         """Measure a sample against its proposal."""
         part = sample.take(np.arange(0, len(sample.x), 1 + len(sample.x) // _POINTS))
-        drawn, logpdf = proposal.sample(_POINTS, rng)
+        drawn, logpdf = proposal.sample(density.affordable(_POINTS, _FEWEST_POINTS), rng)
         ratios = np.minimum(part.logp - proposal.logpdf(part.x), 1e300)
         middle, high, top = np.quantile(ratios, _QUANTILES)
         # A mode that has draws but no component of its own would set the top quantile.

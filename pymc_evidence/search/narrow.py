@@ -7,6 +7,7 @@ Shrunken copies of the proposal pass through all of that, as the higher levels o
 import numpy as np
 
 from pymc_evidence._arrays import Array, Density
+from pymc_evidence._budget import Calls
 from pymc_evidence.proposals.base import Proposal, cost_of
 from pymc_evidence.proposals.mixture import Mixture
 
@@ -19,7 +20,9 @@ _STARTS = 8  # of the highest points, and as many of those that are furthest abo
 def narrow_starts(density: Density, proposal: Proposal, work: float, rng: np.random.Generator) -> Array:
     """Return the points in and around a proposal that are likeliest to lie on a peak of their own."""
     mixture = proposal if isinstance(proposal, Mixture) else Mixture([proposal], np.ones(1))
-    count = int(np.clip(work / (density.cost + cost_of(mixture)), *_POINTS))
+    # Each point is drawn from a flow, and then weighed under all of them.
+    count = np.clip(work / (density.cost + 2 * cost_of(mixture)), *_POINTS)
+    count = int(min(count, max(Calls.NARROW * density.budget.left, _STARTS)))
     found = [
         _best(density, mixture, _shrunken(density, component, rows.stop - rows.start, rng))
         for component, size in zip(mixture.components, rng.multinomial(count, mixture.weights), strict=True)

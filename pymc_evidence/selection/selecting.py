@@ -10,6 +10,7 @@ import numpy as np
 from pymc_evidence._arrays import Array
 from pymc_evidence._compat import bambi_terms, is_bambi
 from pymc_evidence._findings import Findings
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence._warnings import EvidenceWarning
 from pymc_evidence.checks.verdict import judge
 from pymc_evidence.coordinates.posterior import Posterior
@@ -21,7 +22,7 @@ from pymc_evidence.pipeline.evidence import estimate_from
 from pymc_evidence.pipeline.methods import METHODS, Settings
 from pymc_evidence.pipeline.other_modes import search_starts
 from pymc_evidence.pipeline.problem import Problem
-from pymc_evidence.pipeline.stages import Plan, check, read
+from pymc_evidence.pipeline.stages import Plan, checked_draws
 from pymc_evidence.reading.fit import read_hints
 from pymc_evidence.report.selected import Pool, SelectedFamily
 from pymc_evidence.selection.averaging import average
@@ -70,6 +71,7 @@ def select(
     try:
         pool = average(problem, handover.slices, scores)
     except Exception as error:  # such as a Deterministic that fails at zero. The scores stand.
+        reraise_if_stop(error)
         pool = f"{type(error).__name__}: {error}"
     return gather(problem, models, scores, pool, shared, posterior.log_factor, target)
 
@@ -96,7 +98,7 @@ def _full_model(problem: Problem, terms: list[Term]) -> tuple[Posterior, Handed]
     # A submodel need not share the symmetries of these.
     others = [v.name for v in (*descendants(space, own), *(v for v in space.variables if v.discrete))]
     plan = Plan(straight=True, search=True, replace=True, retry=True, tested=(*own, *others))
-    draws = cover(problem, check(read(problem, plan), plan), plan)
+    draws = cover(problem, checked_draws(problem, plan), plan)
     estimate, draws = estimate_from(problem, draws, plan, METHODS["bridge"], Settings())
     verdict = judge(replace(estimate, remedy=None), draws.findings, problem.budget, space.dim)
     return draws.posterior, Handed(

@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._compat import transform_class
+from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.evaluation.function import BatchFunction
 from pymc_evidence.priors.prior import Prior
 from pymc_evidence.reading import graphs
@@ -150,7 +151,10 @@ def _collapsing(space: Space, term: Term, pinned: Array, usual: dict[str, Array]
     for variable in (v for v in below if v.name not in term.entries and not v.discrete):
         try:
             first, second = redraw(variable, values), redraw(variable, values)
-        except Exception:  # it cannot be drawn from. If it does collapse, the density shows that later.
+        except (
+            Exception
+        ) as error:  # it cannot be drawn from. If it does collapse, the density shows that later.
+            reraise_if_stop(error)
             continue
         spread = np.sqrt(tiny(space)) * usual[variable.name].std(axis=0)
         if not (still := (np.abs(first - second) <= spread).all(axis=0)).any():

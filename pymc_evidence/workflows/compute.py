@@ -1,6 +1,7 @@
 """The evidence of one model."""
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import pymc as pm
@@ -32,6 +33,7 @@ def compute_evidence(
     allow_improper: Sequence[str] | None = None,
     prior_potentials: Sequence[str] | None = None,
     normalized: Sequence[str] | None = None,
+    executor: Executor | None = None,
     random_seed: RandomSeed = None,
     progressbar: bool = True,
     backend: str | None = None,
@@ -65,7 +67,8 @@ def compute_evidence(
         For bridge, tempering, importance and prior: the standard error to work toward. The default is 0.005,
         rising with the square root of the number of parameters above 100.
     max_evaluations : int, optional
-        The most log density evaluations to spend on reaching `target_mcse`.
+        For the same methods: the most evaluations of the log density in the whole call. Too few to be
+        useful are an error, which says how many are needed.
     proposal_draws : int, optional
         A fixed number of proposal draws, in place of `target_mcse` and `max_evaluations`.
     hull_share : float, optional
@@ -81,6 +84,9 @@ def compute_evidence(
         so an empty list says that all do. A potential that looks like a constraint needs this argument.
     normalized : list of str, optional
         Variables whose priors are known to integrate to one, which skips the work of finding their mass.
+    executor : concurrent.futures.Executor, optional
+        Where to evaluate a dear log density, such as a process pool or Dask's ``client.get_executor()``. It
+        does not change the result.
     random_seed : int or numpy.random.Generator, optional
         The same seed gives the same result.
     progressbar : bool, default True
@@ -130,6 +136,7 @@ def compute_evidence(
         allow_improper=allow_improper,
         prior_potentials=prior_potentials,
         normalized=normalized,
+        executor=executor,
         random_seed=random_seed,
         progressbar=progressbar,
         backend=backend,

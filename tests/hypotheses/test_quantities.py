@@ -6,7 +6,7 @@ import pytest
 
 from pymc_evidence.hypotheses.quantities import Quantities
 from pymc_evidence.pipeline.options import prepare
-from pymc_evidence.pipeline.stages import Plan, read
+from pymc_evidence.pipeline.stages import Plan, checked_draws
 from tests.reference.bambi_models import MODELS, with_prior_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 def test_every_row_of_a_bambi_summary(name):
     model, idata = with_prior_draws(name)
     problem = prepare(model, idata)[0]
-    quantities, x = Quantities(problem), read(problem, Plan()).model_points()
+    quantities, x = Quantities(problem), checked_draws(problem, Plan()).posterior.model_points()
     means = az.summary(idata, kind="stats", round_to="none")["mean"]
     comparisons = quantities.statement(" & ".join(f"{row} > 0" for row in means.index)).comparisons
     values = quantities.reader(comparisons, problem.space)(x)

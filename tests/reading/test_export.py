@@ -10,7 +10,7 @@ from scipy import stats
 from pymc_evidence._compat import get_group
 from pymc_evidence.pipeline import evidence as stage
 from pymc_evidence.pipeline.options import prepare
-from pymc_evidence.pipeline.stages import Plan, read
+from pymc_evidence.pipeline.stages import Plan, checked_draws
 from pymc_evidence.reading.export import like_the_fit
 from tests.helpers import assert_right, evidence
 from tests.reference.bambi_models import DATA, MODELS, with_prior_draws
@@ -21,7 +21,7 @@ from tests.reference.bambi_models import DATA, MODELS, with_prior_draws
 def test_bambi_fit_comes_back_as_it_was_read(name):
     model, theirs = with_prior_draws(name)
     problem = prepare(model, theirs)[0]
-    x = read(problem, Plan()).model_points()
+    x = checked_draws(problem, Plan()).posterior.model_points()
     values = {name: value[None] for name, value in problem.space.constrain(x).items()}
     for given in theirs, None:
         ours = like_the_fit(model, given, problem.space, values, 1, 200)

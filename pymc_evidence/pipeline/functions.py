@@ -1,0 +1,36 @@
+"""The path from a plain function to a verdict, by way of a model."""
+
+from dataclasses import replace
+from typing import Any
+
+from pymc_evidence._arrays import Array
+from pymc_evidence._compat import get_group, make_inferencedata
+from pymc_evidence.pipeline.evidence import Outcome, find_evidence
+from pymc_evidence.pipeline.options import prepare
+from pymc_evidence.reading.functions import POINT, Function
+
+_ON_TRUST = (
+    "The constants of the log density are taken on trust. This is an evidence only if it holds all those of "
+    "the likelihood and of the prior."
+)
+
+
+def integrate_function(
+    function: Function, draws: Array | None, notes: tuple[str, ...], method: str, **options: Any
+) -> Outcome:
+    """Integrate a log density over its box."""
+    notes = (_ON_TRUST, *notes, *function.try_out(draws))
+    model, flat = function.model()
+    idata = None if draws is None else function.fit(draws)
+    problem, name, settings = prepare(
+        model, idata, method, allow_improper=flat, prior_potentials=[], **options
+    )
+    # The flat priors only carry the function, which holds the true one.
+    outcome = find_evidence(replace(problem, improper={}, notes=notes), name, settings)
+    if (
+        outcome.evidence.draws is None
+        or (posterior := get_group(outcome.evidence.draws, "posterior")) is None
+    ):
+        return outcome
+    ours = make_inferencedata({"posterior": posterior[[POINT]].rename({f"{POINT}_dim_0": "parameter"})})
+    return replace(outcome, evidence=replace(outcome.evidence, draws=ours))

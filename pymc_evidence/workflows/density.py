@@ -1,0 +1,107 @@
+"""The evidence of a plain function."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from pymc_evidence._arguments import RandomSeed, one_of
+from pymc_evidence._parallel import array_work
+from pymc_evidence._progress import progress_bar
+from pymc_evidence._warnings import emit
+from pymc_evidence.pipeline.functions import integrate_function
+from pymc_evidence.proposals.choice import FAMILIES
+from pymc_evidence.reading.arrays import read_bounds, read_draws
+from pymc_evidence.reading.functions import Function
+from pymc_evidence.report.evidence import Evidence
+
+_METHODS = "bridge", "tempering", "importance", "harmonic", "laplace"
+
+
+def evidence_from_density(
+    log_density: Callable[[np.ndarray], Any],
+    draws: Any = None,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    gradient: Callable[[np.ndarray], Any] | None = None,
+    vectorized: bool = False,
+    method: str | None = None,
+    search: bool = True,
+    proposal: str | None = None,
+    target_mcse: float | None = None,
+    max_evaluations: int | None = None,
+    proposal_draws: int | None = None,
+    hull_share: float | None = None,
+    executor: Executor | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Evidence:
+    """Estimate the log integral of a density that is a Python function, from any sampler's draws.
+
+    Parameters
+    ----------
+    log_density : callable
+        Takes a vector of parameters, and returns the log likelihood plus the log prior, with all their
+        constants. It may return minus infinity.
+    draws : array, optional
+        Posterior draws of (chain, draw, parameter) or (draw, parameter), on the scale that `log_density`
+        takes. Without them, all the bounds must be finite.
+    lower, upper : float or array, optional
+        The bounds of the parameters, with None or an infinity for one that has none.
+    gradient : callable, optional
+        Takes the same, and returns the gradient of `log_density`. It matters above some twenty parameters.
+    vectorized : bool, default False
+        Whether both functions take an array with one row a point, and return one row for each.
+    method : {"bridge", "tempering", "importance", "harmonic", "laplace"}, optional
+        By default "bridge", or "tempering" if there are no draws.
+    search, target_mcse, max_evaluations, proposal_draws, hull_share, executor, random_seed, progressbar
+        As in `compute_evidence`.
+    proposal : str, optional
+        The name of a proposal, as in `compute_evidence`, but not "mle" or "prior".
+
+    Returns
+    -------
+    Evidence
+        It compares with any other. If it has `draws` of its own, their variable is ``x``.
+
+    Warns
+    -----
+    UnreliableEvidenceWarning, IncompleteDrawsWarning
+        As in `compute_evidence`.
+
+    Raises
+    ------
+    ValueError
+        If the draws, the bounds and the functions do not fit together.
+    """
+    if not callable(log_density):
+        raise TypeError(f"`log_density` must be a function, not {type(log_density).__name__}.")
+    if not (gradient is None or callable(gradient)):
+        raise TypeError(f"`gradient` must be a function, not {type(gradient).__name__}.")
+    method = one_of("method", method or ("tempering" if draws is None else "bridge"), _METHODS)
+    if draws is None and method != "tempering":
+        raise ValueError(f"method={method!r} needs `draws`. Give them, or leave `method` out.")
+    if proposal is not None:
+        one_of("proposal", proposal, [*FAMILIES, "hull"])
+    x, notes = (None, ()) if draws is None else read_draws(draws)
+    function = Function(log_density, gradient, bool(vectorized), *read_bounds(lower, upper, x))
+    with array_work(), progress_bar(progressbar) as report:
+        outcome = integrate_function(
+            function,
+            x,
+            notes,
+            method,
+            search=search,
+            proposal=proposal,
+            target_mcse=target_mcse,
+            max_evaluations=max_evaluations,
+            proposal_draws=proposal_draws,
+            hull_share=hull_share,
+            executor=executor,
+            random_seed=random_seed,
+            report=report,
+        )
+    emit(outcome.warnings)
+    return outcome.evidence
