@@ -55,7 +55,7 @@ class Work:
     BETWEEN_REPORTS = 2e9
     THREADS = 2e6  # less is not worth sharing out
     TASK = 1e8  # nor is less worth sending to another process
-    FIRST_DRAWS = 1.5e8
+    FIRST_DRAWS = 1e8
     ERRAND = 2e8  # a small sample on the side, such as the one that tries a proposal
     DRAWS = 1.5e9  # the user's draws, where fewer may do
     STARTS = 2e7

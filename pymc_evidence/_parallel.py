@@ -3,8 +3,9 @@
 import os
 import threading
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -55,13 +56,26 @@ def _single_threaded_blas() -> Iterator[None]:
 
 
 @contextmanager
+def _helpers() -> Iterator[ThreadPoolExecutor]:
+    """Keep threads until the outermost use ends. Starting them anew would cost as much as many a batch."""
+    if (pool := getattr(_state, "pool", None)) is not None:
+        yield pool
+        return
+    with ThreadPoolExecutor(_MAX_THREADS - 1) as _state.pool:
+        try:
+            yield _state.pool
+        finally:
+            _state.pool = None
+
+
+@contextmanager
 def array_work(threads: bool = True) -> Iterator[None]:
     """Run BLAS on one thread, since we spread the work ourselves, and let infinities pass quietly."""
     _keep_freed_memory()
     before = getattr(_state, "serial", False)
     _state.serial = before or not threads
     try:
-        with _single_threaded_blas(), np.errstate(all="ignore"):
+        with _single_threaded_blas(), _helpers(), np.errstate(all="ignore"):
             yield
     finally:
         _state.serial = before
@@ -78,18 +92,37 @@ def keeping_warning_filters() -> warnings.catch_warnings:
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map over threads, in order. Calls made from inside a worker stay on that worker."""
     items = list(items)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = min(cores, len(items), _MAX_THREADS)
-    if workers < 2 or getattr(_state, "serial", False):
+    if len(items) < 2 or getattr(_state, "serial", False):
         return [function(item) for item in items]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    waiting, results = deque(enumerate(items)), dict[int, Result]()
 
-    def run(item: Item) -> Result:
+    def work() -> None:
         _state.serial = True
-        with np.errstate(all="ignore"):
-            return function(item)
+        try:
+            with np.errstate(all="ignore"):
+                while (job := _next(waiting)) is not None:
+                    results[job[0]] = function(job[1])
+        finally:
+            _state.serial = False
+            waiting.clear()
 
-    with keeping_warning_filters(), ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(run, items))
+    with keeping_warning_filters(), _helpers() as pool:
+        futures = [pool.submit(work) for _ in range(min(cores, len(items), _MAX_THREADS) - 1)]
+        try:
+            work()
+        finally:
+            wait(started := [future for future in futures if not future.cancel()])
+    for future in started:
+        future.result()
+    return [results[place] for place in range(len(items))]
+
+
+def _next(waiting: deque[Item]) -> Item | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def chunks(count: int, size: int) -> list[slice]:

@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from pymc_evidence._arrays import BLOCK, Density
+from pymc_evidence._arrays import BLOCK, Array, Density
 from pymc_evidence._parallel import chunks
 from pymc_evidence.coordinates.relabelling import Change, Values, candidate_changes, part_names
+from pymc_evidence.coordinates.signs import sign_candidates
 from pymc_evidence.coordinates.symmetry import Symmetry
 from pymc_evidence.reading.space import Space
 
@@ -16,8 +17,12 @@ _WITNESSES = 16  # points at which each candidate is tried; those that pass are 
 _RANGE_POINTS = 200  # enough to show the range of a label or a share
 
 
-def find_symmetries(space: Space, density: Density, values: Values) -> tuple[Symmetry, ...]:
-    """Return independent symmetries that hold at a spread of the points, each on the fewest variables."""
+def find_symmetries(space: Space, density: Density, x: Array, scattered: bool) -> tuple[Symmetry, ...]:
+    """Return independent symmetries that hold at a spread of the points, each on the fewest variables.
+
+    Changes of sign are also looked for among `scattered` entries, and not only along whole axes.
+    """
+    values = space.constrain(x)
     rows = np.linspace(0, len(next(iter(values.values()))) - 1, _WITNESSES).astype(int)
     witnesses = {name: v[rows] for name, v in values.items()}
     proved = partial(_proved, space, density, witnesses)
@@ -30,9 +35,21 @@ def find_symmetries(space: Space, density: Density, values: Values) -> tuple[Sym
     for flip in (c for c in changes if len(c.members) == 1):
         found = _with_flip(found, flip)
     found = [replace(symmetry, whole=_is_whole(space, symmetry)) for symmetry in found]
-    return tuple(
+    kept = [
         s for s in found if _ties_can_be_counted(s, found) and _holds_throughout(space, density, s, values)
-    )
+    ]
+    if not scattered:
+        return tuple(kept)
+    taken = [name for symmetry in found if len(symmetry.members) > 1 for name in symmetry.names]
+    candidates = [s for s in sign_candidates(space, density, x, taken) if proved([Change(s.signed, 1, (0,))])]
+    names = {name for symmetry in candidates for name in symmetry.names}
+    # They take the place of the changes of sign that were found in the same variables, if they are more.
+    others = [symmetry for symmetry in kept if names.isdisjoint(symmetry.names)]
+    if len(others) + len(candidates) > len(kept) and all(
+        _holds_throughout(space, density, s, values) for s in candidates
+    ):
+        return (*others, *candidates)
+    return tuple(kept)
 
 
 def _is_whole(space: Space, symmetry: Symmetry) -> bool:

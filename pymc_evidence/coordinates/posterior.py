@@ -10,7 +10,6 @@ from pymc_evidence._budget import Price
 from pymc_evidence.coordinates.chart import Chart
 from pymc_evidence.coordinates.detection import find_symmetries
 from pymc_evidence.coordinates.mirrors import find_mirrors
-from pymc_evidence.coordinates.relabelling import part_names
 from pymc_evidence.coordinates.symmetry import Fold, Sorting, Symmetry, fold
 from pymc_evidence.reading import draws
 from pymc_evidence.reading.fit import Reading
@@ -79,10 +78,8 @@ def choose_coordinates(
     space, density, x, rounded = reading.space, reading.density, reading.x, reading.rounded
     clear = np.flatnonzero(~rounded)
     probed = clear[:: 1 + len(clear) // density.affordable(*_PROBED)]
-    symmetries = find_symmetries(space, density, space.constrain(x[probed]))
-    symmetries = tuple(
-        s for s in symmetries if set(tested).isdisjoint(part_names(s.parts)) and (straight or not s.whole)
-    )
+    symmetries = find_symmetries(space, density, x[probed], straight)
+    symmetries = tuple(s for s in symmetries if set(tested).isdisjoint(s.names) and (straight or not s.whole))
     folds: list[Fold | Sorting] = []
     if symmetries:
         values, folds = fold(symmetries, space.constrain(x), rng)

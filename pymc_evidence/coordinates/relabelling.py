@@ -26,17 +26,21 @@ class Part:
     """Something with one item for each component.
 
     That is an "axis" of a variable, a "list" of like variables, the "labels" that a discrete variable
-    takes, or a "share" that stands for the two weights (w, 1 - w).
+    takes, or a "share" that stands for the two weights (w, 1 - w). Some "entries" of a variable together
+    are the one item of a single component.
     """
 
     kind: str
     names: tuple[str, ...]
     axis: int = 0
     group: int | None = None  # for an axis of a matrix: the only row or column that it runs along
+    entries: tuple[int, ...] = ()  # their flat positions
 
     def items(self, values: Values) -> Array:
         """Return the items as (point, component, ...); not for labels."""
         first = values[self.names[0]]
+        if self.kind == "entries":
+            return first.reshape(len(first), 1, -1)[..., self.entries]
         if self.kind == "axis":
             moved = np.moveaxis(first, self.axis + 1, 1)
             return moved if self.group is None else moved[:, :, self.group]
@@ -45,10 +49,13 @@ class Part:
         )
 
     def _with_items(self, values: Values, items: Array) -> Values:
-        if self.kind != "axis":
+        if self.kind not in ("axis", "entries"):
             return {**values, **{name: items[:, k] for k, name in enumerate(self.names)}}
-        values = {**values, self.names[0]: values[self.names[0]].copy()}
-        self.items(values)[...] = items
+        values = {**values, self.names[0]: (changed := values[self.names[0]].copy())}
+        if self.kind == "entries":
+            changed.reshape(len(changed), 1, -1)[..., self.entries] = items
+        else:
+            self.items(values)[...] = items
         return values
 
     def permute(self, values: Values, order: Array) -> Values:

@@ -30,6 +30,11 @@ class Symmetry:
     whole: bool = False  # whether all that tells the members apart is whole-valued
 
     @property
+    def names(self) -> list[str]:
+        """The variables that it changes."""
+        return part_names(self.parts + self.signed)
+
+    @property
     def log_count(self) -> float:
         """The log of the number of images."""
         count = len(self.members)
@@ -159,9 +164,7 @@ def fold(
     folds: list[Fold | Sorting] = []
     for symmetry in symmetries:
         count = len(values[part_names(symmetry.parts)[0]])
-        if found := _align(
-            symmetry, {name: values[name][:: 1 + count // 1000] for name in part_names(symmetry.parts)}
-        ):
+        if found := _align(symmetry, {name: values[name][:: 1 + count // 1000] for name in symmetry.names}):
             folds.append(Sorting(symmetry) if symmetry.whole else found)
             values = folds[-1](values)
         else:

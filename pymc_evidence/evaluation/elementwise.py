@@ -1,6 +1,7 @@
 """NumPy functions for PyTensor's scalar Ops."""
 
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc_evidence._budget import Price
 from pymc_evidence._compat import is_builtin
 
 SHORT_AXIS = 8  # entries, over which starting a loop costs NumPy more than running it
+_SIZE = attrgetter("size")
 _CHEAP = (
     *(ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Sqr, ps.Abs, ps.TrueDiv, ps.Reciprocal, ps.Switch, ps.Second),
     *(ps.Identity, ps.Cast, ps.LT, ps.GT, ps.LE, ps.GE, ps.EQ, ps.NEQ, ps.AND, ps.OR, ps.Invert),
@@ -38,20 +40,24 @@ def _switch(condition: Array, chosen: Array, other: Array) -> Array:
     count = np.count_nonzero(condition)
     if 0 < count < condition.size:
         return np.where(condition, chosen, other)
-    shape = np.broadcast_shapes(condition.shape, chosen.shape, other.shape)
-    taken = chosen if count else other
-    return taken if taken.shape == shape else np.broadcast_to(taken, shape)
+    return _spread_like(chosen if count else other, condition, chosen, other)
+
+
+def _spread_like(value: Array, *others: Array) -> Array:
+    shape = np.broadcast(value, *others).shape
+    return value if value.shape == shape else np.broadcast_to(value, shape)
 
 
 def _power(base: Array, exponent: Array) -> Array:
     if exponent.size == 1 and base.ndim >= exponent.ndim and base.dtype.kind == "f":
-        return base ** exponent.item()  # takes NumPy's fast paths for squares and roots
+        power = exponent.item()
+        return base * base if power == 2 else base**power  # with one number, NumPy has fast paths
     return np.power(base, exponent)
 
 
 def _chained(ufunc: np.ufunc) -> Callable[..., Array]:
     def apply(*terms: Array) -> Array:
-        first, *rest = sorted(terms, key=np.size)
+        first, *rest = sorted(terms, key=_SIZE)
         fresh = False
         for term in rest:
             first = ufunc(first, term, out=first if fresh and first.shape == term.shape else None)
@@ -69,7 +75,7 @@ _OWN: dict[type, Callable[..., Array]] = {
     psm.Softplus: _softplus,
     psm.Log1mexp: _log1mexp,
     ps.Switch: _switch,
-    ps.Second: lambda like, value: np.broadcast_to(value, np.broadcast_shapes(like.shape, value.shape)),
+    ps.Second: lambda like, value: _spread_like(value, like),
     ps.Identity: lambda x: x,
     ps.Cast: lambda x: x,
     ps.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),

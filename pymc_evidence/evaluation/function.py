@@ -26,9 +26,11 @@ from pymc_evidence.evaluation.rewriting import GRAPH_LOCK
 
 # Intermediates of this many numbers stay in the cache.
 _CHUNK = 65_536
-# A graph of many small steps needs larger chunks, whose work is this many times Python's overhead.
-_OVERHEADS = 64
-_MAX_CHUNK = 2_000_000
+# A graph of many small steps needs larger chunks, whose work is this many times Python's overhead. Beyond
+# the last size, mapping their memory costs more than that.
+_OVERHEADS, _MAX_CHUNK = 48, 500_000
+# A few rows at once let a large design matrix be read once for all of them.
+_LEAST_ROWS, _MAX_TALL_CHUNK = 4, 2_000_000
 _EXAMPLES = 8
 
 
@@ -172,13 +174,8 @@ class BatchFunction:
                     output[rows][failed] = np.nan
             self.failures += 0 if failed is None else int(failed.sum())
 
-        # A few rows at once let a large design matrix be read once for all of them.
-        least = max(8, int(_OVERHEADS * program.overhead / (program.cost + 1)))
-        pieces = chunks(count, max(_CHUNK // program.width, min(least, _MAX_CHUNK // program.width)))
-        # Threads only hinder each other while they are in Python.
-        if program.thread_safe and count * program.cost > max(
-            Work.THREADS, 2 * _OVERHEADS * program.overhead
-        ):
+        pieces, shared = _share_out(program, count)
+        if shared:
             thread_map(run, pieces)
         else:
             for rows in pieces:
@@ -201,6 +198,16 @@ class BatchFunction:
             raise error or ValueError("There are no points to evaluate.")
         rows = (found.get(row, self._blank) for row in range(count))
         return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+def _share_out(program: Program, count: int) -> tuple[list[slice], bool]:
+    """Cut some points into chunks, and tell whether those are worth sharing among threads."""
+    repaying = min(int(_OVERHEADS * program.overhead / (program.cost + 1)), _MAX_CHUNK // program.width)
+    size = max(_CHUNK // program.width, repaying, min(_LEAST_ROWS, _MAX_TALL_CHUNK // program.width))
+    # Threads only hinder each other while they are in Python.
+    shared = program.thread_safe and count * program.cost > max(Work.THREADS, _OVERHEADS * program.overhead)
+    pairs = -(-count // max(1, 2 * size))
+    return chunks(count, -(-count // (2 * pairs)) if shared else size), shared
 
 
 def _call_compiled(function: Callable[..., list[Array]], point: list[Array]) -> list[Array]:

@@ -73,8 +73,10 @@ class Program:
         values = [*inputs, *self._values[len(inputs) :]]
         for (step, reads, writes), spent in zip(self._steps, self._spent, strict=True):
             result = step(*[values[s] for s in reads])
-            for s, value in zip(writes, result if isinstance(result, list) else [result], strict=True):
-                values[s] = value
+            if type(result) is list:
+                values[writes[0] : writes[-1] + 1] = result
+            else:
+                values[writes[0]] = result
             for s in spent:
                 values[s] = None
         return [values[s] for s in self._outputs], self._failed

@@ -138,7 +138,8 @@ def _reduce(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
     innermost = min(range(example.ndim), key=lambda a: (example.shape[a] == 1, abs(example.strides[a])))
     if example.shape[innermost] <= SHORT_AXIS and example.dtype == total == dtype:
         if axes == (innermost,):
-            return lambda x: ufunc.reduce(np.ascontiguousarray(np.moveaxis(x, innermost, 0)), axis=0)
+            order = innermost, *(a for a in range(example.ndim) if a != innermost)
+            return lambda x: ufunc.reduce(np.ascontiguousarray(x.transpose(order)), axis=0)
         if ufunc is np.add and dtype == "float64":
             every = list(range(example.ndim))
             return lambda x: np.einsum(x, every, [axis for axis in every if axis not in axes])
@@ -163,7 +164,15 @@ def _accumulate(node: Any, values: list[Any], batched: list[bool]) -> Step | Non
 
 @_rule(MakeVector)
 def _stack(node: Any, values: list[Any], batched: list[bool]) -> Step:
-    return lambda *xs: np.stack(_with_batch(xs, batched), axis=1).astype(node.outputs[0].type.dtype)
+    first, dtype = batched.index(True), np.dtype(node.outputs[0].type.dtype)
+
+    def run(*entries: Array) -> Array:
+        stacked = np.empty((len(entries), len(entries[first])), dtype)
+        for place, entry in enumerate(entries):
+            stacked[place] = entry
+        return stacked.T
+
+    return run
 
 
 @_rule(Join)

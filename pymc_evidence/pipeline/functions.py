@@ -5,9 +5,11 @@ from typing import Any
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._compat import get_group, make_inferencedata
+from pymc_evidence.checks.missed import GUESSED_STARTS
 from pymc_evidence.pipeline.evidence import Outcome, find_evidence
 from pymc_evidence.pipeline.options import prepare
 from pymc_evidence.reading.functions import POINT, Function
+from pymc_evidence.report.evidence import Evidence
 
 _ON_TRUST = (
     "The constants of the log density are taken on trust. This is an evidence only if it holds all those of "
@@ -27,10 +29,14 @@ def integrate_function(
     )
     # The flat priors only carry the function, which holds the true one.
     outcome = find_evidence(replace(problem, improper={}, notes=notes), name, settings)
-    if (
-        outcome.evidence.draws is None
-        or (posterior := get_group(outcome.evidence.draws, "posterior")) is None
-    ):
-        return outcome
-    ours = make_inferencedata({"posterior": posterior[[POINT]].rename({f"{POINT}_dim_0": "parameter"})})
-    return replace(outcome, evidence=replace(outcome.evidence, draws=ours))
+    return replace(outcome, evidence=_without_the_model(outcome.evidence))
+
+
+def _without_the_model(evidence: Evidence) -> Evidence:
+    """Take out what speaks of variables that the user never declared."""
+    unbounded = f"Some parameters have no finite bounds, so {GUESSED_STARTS}"
+    notes = tuple(unbounded if note.endswith(GUESSED_STARTS) else note for note in evidence.notes)
+    if evidence.draws is None or (posterior := get_group(evidence.draws, "posterior")) is None:
+        return replace(evidence, notes=notes)
+    points = posterior[[POINT]].rename({f"{POINT}_dim_0": "parameter"})
+    return replace(evidence, notes=notes, draws=make_inferencedata({"posterior": points}))

@@ -31,6 +31,7 @@ from pymc_evidence.reading.space import Variable, unchain
 
 IMPROPER = RV.Flat, RV.HalfFlat
 LKJ = RV.LKJCholeskyCov, RV.LKJCorr
+REDRAWN = RV.CAR, RV.LKJCholeskyCov
 WRONG_CONSTANT = *LKJ, RV.CAR, RV.ICAR
 # With a transform missing, their support has no volume.
 CONSTRAINED = RV.Dirichlet, RV.StickBreaking, RV.ZeroSumNormal, RV.Wishart
@@ -104,19 +105,34 @@ def dense(matrix: Any) -> Any:
 
 
 def with_true_draws(outputs: list[Any]) -> list[Any]:
-    """Return graphs whose draws follow the logp. Those of PyMC's CAR have the square of its covariance."""
-    while nodes := [node for node in toposort(outputs) if isinstance(node.op, RV.CAR)]:
-        size, mu, adjacency, alpha, tau = nodes[-1].inputs[1:6]
-        adjacency = dense(adjacency)
-        degrees = adjacency.sum(axis=-1)[..., None] * pt.eye(adjacency.shape[-1])
-        root = pt.linalg.cholesky(tau[..., None, None] * (degrees - alpha[..., None, None] * adjacency))
-        old = nodes[-1].outputs[1]
-        noise = pm.Normal.dist(size=mu.shape if isinstance(size.type, NoneTypeT) else (*size, mu.shape[-1]))
-        new = mu + pt.linalg.solve_triangular(root.mT, noise, lower=False, b_ndim=1)
+    """Return graphs whose draws follow the logp, and take no loop where we know a way without."""
+    while nodes := [node for node in toposort(outputs) if isinstance(node.op, REDRAWN)]:
+        node, old = nodes[-1], nodes[-1].outputs[1]
+        new = _car_draws(node) if isinstance(node.op, RV.CAR) else _lkj_draws(node)
         outputs = graph_replace(
             outputs, {old: pt.specify_shape(new.astype(old.dtype), old.type.shape)}, strict=False
         )
     return outputs
+
+
+def _car_draws(node: Any) -> Any:
+    """Draw a CAR. PyMC's own draws have the square of its covariance."""
+    size, mu, adjacency, alpha, tau = node.inputs[1:6]
+    adjacency = dense(adjacency)
+    degrees = adjacency.sum(axis=-1)[..., None] * pt.eye(adjacency.shape[-1])
+    root = pt.linalg.cholesky(tau[..., None, None] * (degrees - alpha[..., None, None] * adjacency))
+    noise = pm.Normal.dist(size=mu.shape if isinstance(size.type, NoneTypeT) else (*size, mu.shape[-1]))
+    return mu + pt.linalg.solve_triangular(root.mT, noise, lower=False, b_ndim=1)
+
+
+def _lkj_draws(node: Any) -> Any:
+    """Draw an LKJCholeskyCov by its partial correlations (Lewandowski, Kurowicka and Joe, 2009)."""
+    n, eta, scales = node.inputs[1:4]
+    shape, below = eta + pt.maximum(n - 2 - pt.arange(n), 0) / 2, pt.tri(n, k=-1)
+    partial = below * (2 * pm.Beta.dist(shape, shape, size=(*scales.shape, n)) - 1)
+    log_left = pt.log1p(-(partial**2)) / 2
+    root = scales[..., None] * (partial + pt.eye(n)) * pt.exp(log_left.cumsum(axis=-1) - log_left)
+    return root[..., *pt.tril_indices(n)]
 
 
 def data_measure(model: Any) -> dict[str, int]:

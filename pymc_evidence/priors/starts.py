@@ -14,7 +14,7 @@ from pymc_evidence._budget import Work
 from pymc_evidence._compat import transform_class
 from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.evaluation.function import BatchFunction, Graph
-from pymc_evidence.priors.catalogue import with_true_draws
+from pymc_evidence.priors.catalogue import REDRAWN, with_true_draws
 from pymc_evidence.reading import graphs
 from pymc_evidence.reading.distributions import components
 from pymc_evidence.reading.space import Space, Variable
@@ -105,5 +105,6 @@ def _spread(hints: Array, count: int, rng: np.random.Generator) -> Array:
 def _loops(rv: Any, named: list[Any]) -> bool:
     """Tell whether drawing a variable takes a loop, which would have to be compiled."""
     parts = [rv, *components(rv, named)]
+    parts = [part for part in parts if not isinstance(part.owner.op, REDRAWN)]
     inner = [output for part in parts for output in getattr(part.owner.op, "inner_outputs", [])]
     return any(v.owner and isinstance(v.owner.op, Scan) for v in ancestors(inner))

@@ -22,6 +22,8 @@ _SMALL = 64  # up to it, a full matrix and rich terms cost little
 _CLUSTERED = 100  # up to it, proposals are also fitted without gradients
 _MAX_REFITTED = 32
 _CHEAP_SPARSE = 300
+_NEARLY_EXACT = 0.002  # a misfit that leaves a seventh of the usual target, and no call for richer terms
+_AMPLE = 0.5  # of the target: an error that need not be lowered
 # A flow needs this many draws in a fold.
 _FLOW_DRAWS = 100
 
@@ -31,6 +33,12 @@ def _flows(
 ) -> Iterator[Candidate]:
     hungry = family == "dense" and selection.is_hungry(selection.dim)
     for rich in levels:
+        if (
+            rich != levels[0]
+            and selection.misfit < _NEARLY_EXACT
+            and not selection.density.budget.target_mcse
+        ):
+            return
         recipe = Recipe(selection.structure, rich, heavy)
         fit = recipe.sparse if family == "sparse" else partial(recipe.whole, family=family)
         yield from selection.candidates(family, fit, hungry)
@@ -217,7 +225,9 @@ def cross_fit(
         raise ValueError(f"proposal={family!r} cannot be fitted to these draws. Leave `proposal` out.")
     candidate, first = selection.best
     folds, ours = selection.folds, family == "auto" or not isinstance(family, str)
-    if density.dim > _MAX_REFITTED:
+    if density.dim > _MAX_REFITTED or (
+        ours and selection.error < _AMPLE * density.budget.target(density.dim)
+    ):
         # Two more fits would take three times as long, to lower the error by a fifth.
         unused = folds[:1] if candidate.hungry else [folds[0], folds[2]]
         return CrossFit(

@@ -14,7 +14,7 @@ from pymc_evidence._budget import Price
 from pymc_evidence._parallel import chunks, thread_map
 from pymc_evidence.proposals.features import Block, Design, Regression
 from pymc_evidence.proposals.flow import CHUNK
-from pymc_evidence.proposals.warp import Warp, fit_warp, gradient_weight
+from pymc_evidence.proposals.warp import SETTLED, Warp, fit_warp, gradient_weight
 
 
 @dataclass
@@ -110,5 +110,7 @@ def _fit_block(
             r += gradient_weight(r, pulled) * pulled
         step = mean.solve(1 / scale**2, r / scale)
         mean.coefficients += step
-        residual -= mean.predict(step)
+        residual -= (shift := mean.predict(step))
+        if ((shift / scale) ** 2 + change**2).mean(axis=1).max() < SETTLED:
+            break
     return residual / scale, None if gradient is None else gradient * scale

@@ -1,7 +1,9 @@
 """Regressions of many coordinates at once on polynomials of other coordinates."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,11 +11,16 @@ from scipy import sparse
 from pymc_evidence._arrays import Array
 
 _SOFT_LIMIT = 4.0
+_FEW_ROWS = 4
 
 
 def soften(x: Array) -> Array:
     """Bound standardised values smoothly, so that their powers stay tame beyond the draws."""
-    return x / np.sqrt(1 + (x / _SOFT_LIMIT) ** 2)
+    return x * _shrinking(x)
+
+
+def _shrinking(x: Array) -> Array:
+    return _SOFT_LIMIT / np.sqrt(_SOFT_LIMIT**2 + x * x)
 
 
 class Features:
@@ -42,29 +49,43 @@ class Features:
         self._terms = np.array([term + (0,) * (width - len(term)) for term in terms]).T
         self.size = len(terms)
 
-    def _table(self, x: Array) -> Array:
-        return np.concatenate([np.ones((1, x.shape[1])), x[self._parents], soften(x[self._drivers])])
+    @cached_property
+    def _gather(self) -> Array:
+        """The matrix that adds each (slot, term) to its row of the table."""
+        rows = np.arange(1, 1 + len(self._parents) + len(self._drivers))
+        return (rows[:, None] == self._terms.ravel()).astype(float)
+
+    def _factors(self, x: Array) -> tuple[Array, Array]:
+        """Return the terms' factors by (slot, term, point), and by how much each driver was shrunk."""
+        split, drivers = 1 + len(self._parents), x[self._drivers]
+        shrunk = _shrinking(drivers)
+        table = np.empty((split + len(drivers), x.shape[1]))
+        table[0], table[1:split], table[split:] = 1, x[self._parents], drivers * shrunk
+        return table[self._terms], shrunk
 
     def values(self, x: Array) -> Array:
         """Return the features, one a row."""
-        table = self._table(x)
-        product = table[self._terms[0]]
-        for rows in self._terms[1:]:
-            product *= table[rows]
+        product, *others = self._factors(x)[0]
+        for factor in others:
+            product *= factor
         return product
 
     def add_gradient(self, x: Array, weights: Array, gradient: Array) -> None:
         """Add the gradient of a weighted sum of the features to `gradient`."""
         if self.size == 1:
             return
-        table = self._table(x)
-        factors, total = table[self._terms], np.zeros_like(table)
-        for slot, rows in enumerate(self._terms):
-            others = np.delete(factors, slot, axis=0).prod(axis=0)
-            total += np.eye(len(table))[rows].T @ (weights * others)
-        split = 1 + len(self._parents)
-        gradient[self._parents] += total[1:split]
-        gradient[self._drivers] += total[split:] * (1 + (x[self._drivers] / _SOFT_LIMIT) ** 2) ** -1.5
+        factors, shrunk = self._factors(x)
+        # Each slot gets the weight times the factors before it, and then times those after it.
+        others = np.empty(factors.shape)
+        others[0] = weights
+        for slot in range(1, len(factors)):
+            np.multiply(others[slot - 1], factors[slot - 1], out=others[slot])
+        for slot in reversed(range(len(factors) - 1)):
+            others[slot] *= factors[slot + 1]
+            factors[slot] *= factors[slot + 1]
+        total = self._gather @ others.reshape(-1, x.shape[1])
+        gradient[self._parents] += total[: len(self._parents)]
+        gradient[self._drivers] += total[len(self._parents) :] * shrunk * shrunk * shrunk
 
 
 class Regression:
@@ -77,9 +98,13 @@ class Regression:
         self.shared, self.neighbours, self.modulators = shared, neighbours, modulators
         rows, slots = neighbours.shape
         self.coefficients = np.zeros((rows, shared.size + slots * modulators.size))
-        self._touched, where = np.unique(neighbours.T.clip(0), return_inverse=True)
-        shape = len(self._touched), neighbours.size
-        self._scatter = sparse.csr_array((np.ones(where.size), (where.ravel(), np.arange(where.size))), shape)
+
+    @cached_property
+    def _scatter(self) -> tuple[Array, Any]:
+        """The coordinates that are neighbours, and the matrix that adds each (slot, row) to its own."""
+        touched, where = np.unique(self.neighbours.T.clip(0), return_inverse=True)
+        entries = np.ones(where.size), (where.ravel(), np.arange(where.size))
+        return touched, sparse.csr_array(entries, (len(touched), where.size))
 
     def _neighbour_coefficients(self) -> Array:
         own = self.coefficients[:, self.shared.size :]
@@ -100,7 +125,8 @@ class Regression:
         if self.neighbours.size:
             own = self._neighbour_coefficients()
             direct = (own @ self.modulators.values(x)) * weights
-            gradient[self._touched] += self._scatter @ direct.reshape(-1, x.shape[1])
+            touched, scatter = self._scatter
+            gradient[touched] += scatter @ direct.reshape(-1, x.shape[1])
             self.modulators.add_gradient(x, (own.mT @ (x[self.neighbours.T] * weights)).sum(axis=0), gradient)
 
 
@@ -113,8 +139,19 @@ class Design:
         self._modulators = regression.modulators.values(x)
         self._x = x
         size = len(self._shared)
-        self._upper = np.triu_indices(size)
-        self._pairs = (self._shared[self._upper[0]] * self._shared[self._upper[1]]).T
+        # For many rows, it pays to multiply each pair of features once.
+        self._upper = np.triu_indices(size) if len(regression.coefficients) > _FEW_ROWS else None
+        if self._upper:
+            self._pairs = (self._shared[self._upper[0]] * self._shared[self._upper[1]]).T
+
+    def fill_gram(self, gram: Array, weights: Array) -> None:
+        """Write each row's weighted products of the shared features into the corner of its matrix."""
+        if self._upper:
+            i, j = self._upper
+            gram[:, i, j] = gram[:, j, i] = weights @ self._pairs
+        else:
+            size = len(self._shared)
+            gram[:, :size, :size] = (weights[:, None] * self._shared) @ self._shared.T
 
     def block(self, rows: slice) -> "Block":
         """Prepare the least squares of some of the rows."""
@@ -139,10 +176,10 @@ class Block:
 
     def solve(self, weights: Array, score: Array) -> Array:
         """Return the Newton step (F' diag(weights) F)^-1 F' score of each row."""
-        shared, own, (i, j) = self._design._shared, self._own, self._design._upper
+        shared, own = self._design._shared, self._own
         size, total = len(shared), self.coefficients.shape[1]
         gram, right = np.empty((len(score), total, total)), np.empty((len(score), total, 1))
-        gram[:, i, j] = gram[:, j, i] = weights @ self._design._pairs
+        self._design.fill_gram(gram, weights)
         right[:, :size, 0] = score @ shared.T
         if own.size:
             weighted = own * weights[:, None]
@@ -152,4 +189,10 @@ class Block:
             right[:, size:] = own @ score[..., None]
         diagonal = np.arange(total)
         gram[:, diagonal, diagonal] += 1e-9 * gram[:, :1, 0] + 1e-100
-        return np.nan_to_num(np.linalg.solve(gram, right)[..., 0], posinf=0, neginf=0)
+        return newton_step(gram, right)
+
+
+def newton_step(information: Array, score: Array) -> Array:
+    """Solve a batch of systems, each with one column. What is not finite is no step."""
+    step = np.linalg.solve(information, score)[..., 0]
+    return np.where(np.isfinite(step), step, 0.0)

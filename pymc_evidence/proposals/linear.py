@@ -13,13 +13,17 @@ class Linear:
 
     def __init__(self, rows: Array, directions: Array, variances: Array) -> None:
         self._rows, self._directions = rows, directions
+        self._in_order = bool((rows == np.arange(len(rows))).all())
         self._scales = np.sqrt(variances)[:, None]
         self._log_jacobian = -float(np.log(self._scales).sum())
         self.cost = Price.MATRIX_ENTRY * directions.size + Price.TERM * len(rows)
 
     def _stretch(self, x: Array, factors: Array) -> None:
-        part = x[self._rows]
-        x[self._rows] = part + self._directions @ ((factors - 1) * (self._directions.T @ part))
+        # Where it takes all the coordinates, nothing needs copying.
+        rows = slice(None) if self._in_order and len(self._rows) == len(x) else self._rows
+        along = self._directions.T @ x[rows]
+        along *= factors - 1
+        x[rows] += self._directions @ along
 
     def whiten(self, x: Array, gradient: Array | None) -> float:
         """Move points toward the standard normal, and the gradient with them."""

@@ -39,6 +39,11 @@ class Selection:
         self.best: tuple[Candidate, Proposal] | None = None
         self.misfit = self._shortfall = np.inf
 
+    @property
+    def error(self) -> float:
+        """About the error of a bridge with the best candidate so far, if the draws were independent."""
+        return float(np.sqrt(self.misfit / len(self.sample.x)))
+
     def training(self, fold: int, hungry: bool = False) -> Training:
         """Return the draws that fit the proposal for a fold."""
         rows = np.concatenate([self.folds[(fold + step) % 3] for step in ((1, 2) if hungry else (1,))])

@@ -11,11 +11,13 @@ from scipy import special
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._budget import Price
+from pymc_evidence.proposals.features import newton_step
 
 COARSE = np.array([-3.0, 0.0, 3.0])
 FINE = np.array([-6.0, -3.8, -2.3, -1.1, 0.0, 1.1, 2.3, 3.8, 6.0])
 _FINEST = np.sinh(np.linspace(-2.4, 2.4, 45))  # enough for several peaks
 _MIN_SLOPE = 0.05
+SETTLED = 1e-4  # the mean square of a Newton step, after which the next would change no error that we report
 
 
 @dataclass
@@ -26,49 +28,44 @@ class Warp:
     start: Array  # (coordinate, 1)
     slopes: Array  # (knot, coordinate, 1)
 
-    def _segments(self) -> zip:
-        widths = np.diff(self.knots)
-        bends = np.diff(self.slopes, axis=0) / widths[:, None, None]
-        return zip(self.knots, widths, self.slopes, bends, strict=False)
+    def __post_init__(self) -> None:
+        # Each piece's first knot, and its value, slope and bend there. The outer two pieces are straight.
+        slopes, widths = self.slopes[..., 0].T, np.diff(self.knots)
+        self._pieces = np.zeros((4, len(slopes), len(self.knots) + 1))
+        origin, level, slope, bend = self._pieces
+        origin[:, 1:], slope[:, 1:], bend[:, 1:-1] = self.knots, slopes, np.diff(slopes) / widths
+        level[:, 2:] = np.cumsum(widths * (slopes[:, 1:] + slopes[:, :-1]) / 2, axis=1)
+        level += self.start
+        origin[:, 0], slope[:, 0] = origin[:, 1], slope[:, 1]
+        self._firsts = np.arange(0, level.size, level.shape[1])[:, None]
+
+    def _look_up(self, values: Array, edges: Array) -> Array:
+        """Return the pieces in which some values lie, given the edges as (knot, coordinate, 1)."""
+        # Counting is several times faster than a binary search among so few.
+        passed = np.add.reduce((values > edges).view(np.uint8), axis=0, dtype=np.uint8)
+        return self._pieces.reshape(4, -1).take(self._firsts + passed, axis=1, mode="clip")
 
     def forward(self, r: Array, gradient: Array | None) -> tuple[Array, Array, Array | None]:
         """Return the warped values, the slopes, and the log density's gradient after warping."""
-        z = np.minimum(r - self.knots[0], 0) * self.slopes[0] + self.start
-        z += np.maximum(r - self.knots[-1], 0) * self.slopes[-1]
-        slope = np.broadcast_to(self.slopes[0], r.shape).copy()
-        curvature: Array | float = 0.0
-        for knot, width, first, bend in self._segments():
-            offset = r - knot
-            inside = offset.clip(0, width)
-            if gradient is not None:
-                curvature += (inside == offset) * bend
-            rise = np.multiply(inside, bend, out=offset)
-            slope += rise
-            rise *= 0.5
-            rise += first
-            rise *= inside
-            z += rise
-        return z, slope, None if gradient is None else (gradient - curvature / slope) / slope
+        origin, level, first, bend = self._look_up(r, self.knots[:, None, None])
+        offset = r - origin
+        slope = first + bend * offset
+        level += 0.5 * offset * (first + slope)
+        return level, slope, None if gradient is None else (gradient - bend / slope) / slope
 
     def inverse(self, z: Array) -> tuple[Array, Array]:
         """Return the values before warping, and the slopes."""
-        level = self.start
-        r = np.minimum(z - level, 0) / self.slopes[0] + self.knots[0]
-        slope = np.broadcast_to(self.slopes[0], z.shape).copy()
-        for _, width, first, bend in self._segments():
-            height = width * (first + 0.5 * bend * width)
-            inside = np.minimum(np.maximum(z - level, 0), height)
-            here = np.sqrt(first**2 + 2 * bend * inside)
-            r += 2 * inside / (first + here)
-            slope += here - first
-            level = level + height
-        return r + np.maximum(z - level, 0) / self.slopes[-1], slope
+        origin, level, first, bend = self._look_up(z, self._pieces[1].T[1:, :, None])
+        rise = 2 * (z - level)
+        slope = np.sqrt(first * first + bend * rise)
+        origin += rise / (first + slope)
+        return origin, slope
 
 
 def gradient_weight(r: Array, gradient: Array) -> Array:
     """Return the multiple of the gradient that best cancels the sampling noise in r."""
     weight = -np.einsum("ij,ij->i", r, gradient) / (np.einsum("ij,ij->i", gradient, gradient) + 1e-300)
-    return weight.clip(0, 4)[:, None]
+    return np.minimum(np.maximum(weight, 0), 4)[:, None]
 
 
 def fit_warp(r: Array, gradient: Array | None, knots: Array, steps: int) -> Warp:
@@ -76,35 +73,35 @@ def fit_warp(r: Array, gradient: Array | None, knots: Array, steps: int) -> Warp
     size, count = r.shape
     widths = np.diff(knots)
     # The curve is linear in (start, first slope, change of slope over each segment).
-    ramps = np.empty((size, len(knots), count))
-    terms = np.empty((size, len(knots) + 1, count))
-    ramps[:, 0], terms[:, 0], terms[:, 1] = 1, 1, r - knots[0]
-    for k, width in enumerate(widths, start=1):
-        ramps[:, k] = ramp = ((r - knots[k - 1]) / width).clip(0, 1)
-        terms[:, k + 1] = 0.5 * width * ramp**2 + np.maximum(r - knots[k], 0)
+    ramps, terms = np.ones((size, len(knots), count)), np.ones((size, len(knots) + 1, count))
+    offsets = r[:, None] - knots[:, None]
+    inside = np.clip(offsets[:, :-1], 0, widths[:, None])
+    ramps[:, 1:], terms[:, 1] = inside / widths[:, None], offsets[:, 0]
+    terms[:, 2:] = 0.5 * inside * ramps[:, 1:] + np.maximum(offsets[:, 1:], 0)
+    bends = (inside == offsets[:, :-1]) / widths[:, None]
     fixed_information = terms @ terms.mT
     # Where no draws fall, this keeps the slope level.
     penalty = np.array([0, 0, *[1.0 if gradient is None else 0.2] * len(widths)])
     theta = np.zeros((size, len(knots) + 1))
     theta[:, :2] = knots[0], 1
-
-    def current() -> Warp:
-        return Warp(knots, theta[:, :1], theta[:, 1:].cumsum(axis=1).T[..., None])
-
     for _ in range(steps):
-        z, slope, pulled = current().forward(r, gradient)
-        weight = 0.0 if pulled is None else gradient_weight(z, pulled).clip(0, 1)
+        z, slope = (theta[:, None] @ terms)[:, 0], (theta[:, None, 1:] @ ramps)[:, 0]
+        pulled = None if gradient is None else (gradient - (theta[:, None, 2:] @ bends)[:, 0] / slope) / slope
+        weight = 0.0 if pulled is None else np.minimum(gradient_weight(z, pulled), 1)
         scaled = ramps / slope[:, None]
         score = -(terms @ (z if pulled is None else z + weight * pulled)[..., None])[..., 0] - penalty * theta
         score[:, 1:] += (1 - weight) * scaled.sum(axis=2)
         information = fixed_information + np.diag(penalty + 1e-9)
         information[:, 1:, 1:] += scaled @ scaled.mT
-        step = np.nan_to_num(np.linalg.solve(information, score[..., None])[..., 0], posinf=0, neginf=0)
+        step = newton_step(information, score[..., None])
         slopes, change = theta[:, 1:].cumsum(axis=1), step[:, 1:].cumsum(axis=1)
         step /= np.maximum(1, (-change / slopes).max(axis=1, keepdims=True) / 0.6)
         theta += step
-        theta[:, 1:] = np.diff(theta[:, 1:].cumsum(axis=1).clip(_MIN_SLOPE), prepend=0)
-    return current()
+        slopes = np.maximum(theta[:, 1:].cumsum(axis=1), _MIN_SLOPE)
+        theta[:, 1], theta[:, 2:] = slopes[:, 0], slopes[:, 1:] - slopes[:, :-1]
+        if np.abs((step * score).sum(axis=1)).max() < SETTLED * count:
+            break
+    return Warp(knots, theta[:, :1], theta[:, 1:].cumsum(axis=1).T[..., None])
 
 
 class Marginals:

@@ -16,7 +16,7 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pymc_evidence._compat import INDEXING, xtensor_ops
 from pymc_evidence._stopping import reraise_if_stop
 from pymc_evidence.evaluation.function import Graph
-from pymc_evidence.evaluation.rewriting import GRAPH_LOCK, simplify
+from pymc_evidence.evaluation.rewriting import building_graphs, simplify
 
 Built = TypeVar("Built")
 _REARRANGING = DimShuffle, Reshape, ScalarFromTensor, SpecifyShape
@@ -28,7 +28,7 @@ def cached(model: Any, key: Any, build: Callable[[], Built]) -> Built:
     variables = model.basic_RVs
     state = [*variables, *model.potentials, *(model.rvs_to_values[v] for v in variables)]
     state += [model.rvs_to_transforms[v] for v in variables]
-    with GRAPH_LOCK:
+    with building_graphs():
         old_state, entries = _CACHE.get(model, ([], {}))
         if [id(item) for item in old_state] != [id(item) for item in state]:
             entries = {}
@@ -71,7 +71,7 @@ def with_gradient(graph: Graph) -> Graph | None:
         found = pt.grad(graph.outputs[0], continuous, disconnected_inputs="ignore")
         gradients = dict(zip(continuous, found, strict=True))
         outputs = [gradients[v] if v in gradients else pt.zeros_like(v) for v in graph.inputs]
-        return Graph(graph.inputs, simplify([graph.outputs[0], *outputs]))
+        return Graph(graph.inputs, simplify([graph.outputs[0], *outputs], derived=True))
     except Exception as error:  # each Op has its own way to say that it has no gradient
         reraise_if_stop(error)
         return None

@@ -47,11 +47,17 @@ def jump(walkers: Walkers, proposal: Proposal, rng: np.random.Generator) -> Arra
     return walkers.offer(x, walkers.density.logp(x), proposal.logpdf(walkers.x) - logpdf, rng)
 
 
-def redraw(walkers: Walkers, pool: Array, columns: Array, rng: np.random.Generator) -> Array:
-    """Redraw one of some continuous coordinates of each walker from its histogram in `pool`."""
+def histograms(pool: Array, columns: Array) -> Array:
+    """Return the edges of bins of equal mass, a row for each of some coordinates."""
+    ranked = np.sort(pool[:, columns], axis=0)
+    return ranked[np.linspace(0, len(pool) - 1, _BINS + 1).round().astype(int)].T
+
+
+def redraw(walkers: Walkers, columns: Array, edges: Array, rng: np.random.Generator) -> Array:
+    """Redraw one of some continuous coordinates of each walker, from its row of some `histograms`."""
     count, x = len(walkers), walkers.x.copy()
     rows, place = np.arange(count), rng.integers(len(columns), size=count)
-    edges = np.quantile(pool[:, columns], np.linspace(0, 1, _BINS + 1), axis=0).T[place]
+    edges = edges[place]
     widths, new = np.diff(edges), rng.integers(_BINS, size=count)
     old = (edges <= x[rows, columns[place], None]).sum(axis=1) - 1
     x[rows, columns[place]] = edges[rows, new] + widths[rows, new] * rng.random(count)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_evidence._arrays import Array
 from pymc_evidence.sampling.indicators import Indicators, flip
-from pymc_evidence.sampling.moves import redraw, reflect, reset
+from pymc_evidence.sampling.moves import histograms, redraw, reflect, reset
 from pymc_evidence.sampling.walkers import Walkers
 
 # The most of each kind in a sweep, which keeps their cost near that of a glide.
@@ -28,13 +28,8 @@ class Roamer:
         leaps: int,
         rng: np.random.Generator,
     ) -> None:
-        self._walkers, self._prior, self._redrawn, self._leaps, self._rng = (
-            walkers,
-            prior,
-            redrawn,
-            leaps,
-            rng,
-        )
+        self._walkers, self._leaps, self._rng = walkers, leaps, rng
+        self._redrawn, self._edges = redrawn, histograms(prior, redrawn)
         density, discrete = walkers.density, walkers.density.discrete
         values = np.r_[pool[:, discrete], prior[:, discrete]]
         self._low, self._high = values.min(axis=0), values.max(axis=0)
@@ -47,7 +42,7 @@ class Roamer:
         """Redraw from the prior and reflect, with so many `repeats`; then reset and flip."""
         walkers, rng = self._walkers, self._rng
         for _ in range(min(_MAX_REDRAWS, repeats * len(self._redrawn))):
-            redraw(walkers, self._prior, self._redrawn, rng)
+            redraw(walkers, self._redrawn, self._edges, rng)
         for _ in range(min(repeats, int(np.count_nonzero(self._chances)))):
             reflect(walkers, self._chances / self._chances.sum(), rng)
         for _ in range(min(_RESETS_PER_LEAP * self._leaps, len(self._low) + len(self.hopping))):

@@ -12,7 +12,6 @@ from pytensor.graph import graph_replace
 from pymc_evidence._arrays import Array, Density
 from pymc_evidence._budget import GRADIENT, Budget
 from pymc_evidence.coordinates.posterior import Posterior
-from pymc_evidence.coordinates.relabelling import part_names
 from pymc_evidence.evaluation.function import Graph
 from pymc_evidence.pipeline.problem import Problem
 from pymc_evidence.reading import graphs
@@ -42,7 +41,7 @@ class Slices:
         self._inside = posterior.plain.inside if posterior.folds else None
         self._discrete, self._hyper = posterior.density.discrete, posterior.density.hyper
 
-        folded = [name for symmetry in posterior.symmetries for name in part_names(symmetry.parts)]
+        folded = [name for symmetry in posterior.symmetries for name in symmetry.names]
         fixed = {*unnormalised(problem.prior), *folded}
         self._masked = [v for v in space.variables if v.name not in fixed and len(v.indices)]
         self._columns = np.concatenate([v.indices for v in self._masked])

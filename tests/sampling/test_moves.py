@@ -101,7 +101,8 @@ def jump_far_among_regions(scene):
 
 
 def redraw(scene):
-    moves.redraw(scene.walkers, scene.pool, scene.density.continuous, scene.rng)
+    columns = scene.density.continuous
+    moves.redraw(scene.walkers, columns, moves.histograms(scene.pool, columns), scene.rng)
 
 
 def glide_in_one_flow(scene):
