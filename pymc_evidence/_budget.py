@@ -74,6 +74,7 @@ class Work:
     HYPOTHESIS = 0.15  # stands for the fit, in sampling a restricted density
     NARROW = 0.15  # the look for narrow peaks
     POPULATION = 0.7  # a usual one
+    LONE_POPULATION = 0.45  # one in a single region, whose walkers need not show the weights of faint ones
     SELECTION = 4.0  # the most for the draws of all the submodels, unless a target asks for more
     TEMPERING = 2.5  # the most that a run from the prior may be expected to take
     RESCUE = 5.0  # the most for all its searches and runs

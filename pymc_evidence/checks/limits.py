@@ -42,6 +42,7 @@ UNDERSEEN = 2.0  # a region's share of the mass over its share of the draws, bey
 # are the largest over many coordinates, and so have wider limits.
 MAX_INTEGRAL_GAP = 2.5
 MAX_PLACE_GAP = 4.5
+VAGUE_AGREEMENT = 0.1  # an error of their difference at which both could lack a quarter of the mass unseen
 MAX_SPREADING = 5.0
 EXTREME = 0.005  # the share of the walkers at either end, beyond which others count as spreading
 # Rounds in a row that must change nothing. Once mass has turned up, the rest of it comes slowly.

@@ -67,7 +67,8 @@ def _images(space: Space, changes: Sequence[Change], x: Array, which: Array) -> 
     moved = {name: value.copy() for name, value in values.items()}
     for k in np.unique(which):
         rows = np.flatnonzero(which == k)
-        for name, value in changes[k]({name: value[rows] for name, value in values.items()}).items():
+        own = {name: values[name][rows] for name in part_names(changes[k].parts)}
+        for name, value in changes[k](own).items():
             moved[name][rows] = value
     return space.unconstrain(moved)
 

@@ -86,25 +86,34 @@ class Fold:
     reference: Array
     scale: Array
 
-    def _nearest(self, values: Values) -> tuple[Array, Array]:
+    def _gains(self, values: Values) -> tuple[Array, Array]:
+        """Return how near each reference is to each member, and that part which changes with its sign."""
         features, signed = self.symmetry.features(values)
-        features, reference = (
-            np.nan_to_num(features / self.scale).clip(-1e100, 1e100),
-            self.reference / self.scale,
-        )
-        plain, mirrored = (reference[:, kept] @ features[..., kept].mT for kept in (~signed, signed))
-        gain = plain + np.abs(mirrored) - 0.5 * (reference**2).sum(axis=1)[:, None]
+        features = np.nan_to_num(features / self.scale).clip(-1e100, 1e100)
+        reference, shape = self.reference / self.scale, (*features.shape[:2], -1)
+        flat = features.reshape(-1, features.shape[2])
+        plain, mirrored = ((flat @ (reference * kept).T).reshape(shape).mT for kept in (~signed, signed))
+        return plain + np.abs(mirrored) - 0.5 * (reference**2).sum(axis=1)[:, None], mirrored
+
+    def _nearest(self, values: Values) -> tuple[Array, Array]:
+        gain, mirrored = self._gains(values)
         # Where the members' nearest references all differ, there is no assignment to solve.
         wanted = gain.argmax(axis=1)
         choice = np.argsort(wanted, axis=1)
-        for row in np.flatnonzero((np.sort(wanted, axis=1) != np.arange(len(reference))).any(axis=1)):
+        for row in np.flatnonzero((np.sort(wanted, axis=1) != np.arange(gain.shape[1])).any(axis=1)):
             choice[row] = optimize.linear_sum_assignment(gain[row], maximize=True)[1]
         return choice, np.where(np.take_along_axis(mirrored, choice[..., None], axis=2)[..., 0] < 0, -1, 1)
 
     def inside(self, values: Values) -> Array:
         """Tell which points lie in the region that is integrated."""
-        choice, signs = self._nearest(values)
-        return ((choice == np.arange(choice.shape[1])) & (signs > 0)).all(axis=1)
+        gain, mirrored = self._gains(values)
+        size, own = gain.shape[1], np.diagonal(gain, axis1=1, axis2=2)
+        # The most that a chain of members gains, each taking the next one's place (Floyd and Warshall).
+        moved = np.ascontiguousarray(np.moveaxis(gain - own[:, None], 0, -1))
+        for k in range(size):
+            np.maximum(moved, moved[:, k, None] + moved[k], out=moved)
+        unbeaten = (np.diagonal(moved) <= 0).all(axis=1)
+        return unbeaten & (np.diagonal(mirrored, axis1=1, axis2=2) >= 0).all(axis=1)
 
     def __call__(self, values: Values) -> Values:
         """Return the points' images in that region."""

@@ -262,8 +262,24 @@ def _scatter_by_point(node: Any, values: list[Any], batched: list[bool]) -> Step
     return run
 
 
+def _fill_by_mask(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
+    """Set, or add, one number wherever a mask of the same shape holds, as for missing values in a filter."""
+    x, y, mask = (v.type for v in node.inputs)
+    if y.ndim or mask.ndim != x.ndim:
+        return None
+
+    def run(*inputs: Array) -> Array:
+        old, new, where = _with_batch(inputs, batched)
+        new = _padded(new, x.ndim).astype(x.dtype)
+        return np.where(where, new if node.op.set_instead_of_inc else old + new, old)
+
+    return run
+
+
 @_rule(*INDEXING)
 def _scatter(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
+    if batched[2:] == [True] and node.inputs[2].type.dtype == "bool":
+        return _fill_by_mask(node, values, batched)
     if any(batched[2:]):
         return _scatter_by_point(node, values, batched)
     shape = values[0].shape[batched[0] :]

@@ -37,7 +37,9 @@ class Reaching:
 
 
 def _base_logpdf(z: Array) -> Array:
-    gains = np.logaddexp.reduce(z**2 * (1 - _WIDTH**-2) / 2, axis=1) - np.log(_WIDTH * z.shape[1])
+    each = z * z * ((1 - _WIDTH**-2) / 2)
+    top = each.max(axis=1)
+    gains = top + np.log(np.exp(each - top[:, None]).mean(axis=1) / _WIDTH)
     return standard_normal_logpdf(z) + np.logaddexp(np.log1p(-_SHARE), np.log(_SHARE) + gains)
 
 

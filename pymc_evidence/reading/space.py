@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress, product
+from functools import cached_property
+from itertools import accumulate, compress, pairwise, product
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,7 @@ class Space:
             self.dim = place.stop
         self._functions: dict[Any, BatchFunction] = {}
 
-    @property
+    @cached_property
     def precision(self) -> float:
         """The relative rounding error of the coarsest variable."""
         return max(0.0 if v.discrete else float(np.finfo(v.rv.type.dtype).eps) for v in self.variables)
@@ -189,9 +190,10 @@ def likelihood_density(
 
 
 def _split(x: Array, variables: Sequence[Variable]) -> list[Array]:
-    ends = np.cumsum([len(v.indices) for v in variables])
-    parts = np.split(x, ends[:-1], axis=1)
-    return [part.reshape(len(x), *v.free_shape) for part, v in zip(parts, variables, strict=True)]
+    ends = list(accumulate((v.place.stop - v.place.start for v in variables), initial=0))
+    return [
+        x[:, a:b].reshape(len(x), *v.free_shape) for (a, b), v in zip(pairwise(ends), variables, strict=True)
+    ]
 
 
 def flatten(arrays: Sequence[Array]) -> Array:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import special
+from scipy.sparse import csgraph
 
 from pymc_evidence._arrays import Array, Density, Sample
 from pymc_evidence._statistics import resample
@@ -18,6 +20,7 @@ from pymc_evidence.sampling.regions import Region, fit_plain, region_of
 
 PLAIN = "plain"  # the name of a proposal for which no families have been tried
 _SHARED = 0.25  # of a region's points. If a heavier one claims more, the two are one.
+_TOUCHING = 0.003  # the same for regions that meet at all: a walker or two among some hundreds
 _USUAL = 0.84  # a quantile of the log ratio, one deviation above its middle
 _FLOW_SHARE = 1 / 8  # of the points. A lighter region adds too little to the error to repay a flow.
 _OLD_WEIGHTS = 10  # walkers that the old weights count for, so that a region left empty is still offered
@@ -109,7 +112,7 @@ class Atlas:
 
     def _united(self, density: Density, history: Sample, rng: np.random.Generator) -> "Atlas | None":
         """Put one region in place of all that it covers, if they were only pieces of a bent mode."""
-        if len(self.regions) == 1:
+        if len(self.regions) == 1 or self._lie_apart(history.x):
             return None
         whole = choose(density, history, "auto", rng)
         pieces = choose(density, history, [self.candidate(density)], rng)
@@ -131,6 +134,13 @@ class Atlas:
         return Atlas(
             regions, fits, Mixture([r.proposal for r in regions], np.r_[1, self.mixture.weights[kept]])
         )
+
+    def _lie_apart(self, x: Array) -> bool:
+        """Tell whether much mass lies in regions that no chain of others joins to the heaviest."""
+        claims = special.softmax(self.mixture.terms(x), axis=0)
+        totals, shared = claims.sum(axis=1), claims @ claims.T
+        groups = csgraph.connected_components(shared > _TOUCHING * np.minimum(totals, totals[:, None]))[1]
+        return bool(totals[groups != groups[totals.argmax()]].sum() > _FLOW_SHARE * len(x))
 
     def _owners(self, x: Array) -> Array:
         """Give each region to a heavier one that claims much of it, or else to itself."""

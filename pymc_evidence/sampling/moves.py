@@ -12,6 +12,7 @@ _SUBSET_POWERS = -1.3, 0.3
 _LENGTH_POWERS = -2.5, 0.5
 _HOP_REACH = 3  # in spreads, which is enough to cross the bulk of a distribution
 _HOP_POWERS = -0.5, 1  # of that reach, so that at least a third of the hops are by one
+_MIRRORS_AT_ONCE = 8  # each takes a pass over all the variables
 _BINS = 32  # of equal mass, in the histogram that a coordinate is redrawn from
 
 
@@ -70,9 +71,8 @@ def redraw(walkers: Walkers, columns: Array, edges: Array, rng: np.random.Genera
 def reflect(walkers: Walkers, chances: Array, rng: np.random.Generator) -> Array:
     """Offer each walker its image in one of the density's mirrors, which have these `chances`."""
     assert walkers.density.mirrors is not None
-    x, log_jacobian = walkers.density.mirrors.apply(
-        walkers.x, rng.choice(len(chances), len(walkers), p=chances)
-    )
+    offered = rng.choice(len(chances), _MIRRORS_AT_ONCE, p=chances)
+    x, log_jacobian = walkers.density.mirrors.apply(walkers.x, rng.choice(offered, len(walkers)))
     return walkers.offer(x, walkers.density.logp(x), log_jacobian, rng)
 
 

@@ -53,11 +53,19 @@ def explore(
     density, budget, work = runner.density, runner.density.budget, runner.fit_work
     most = Work.RESCUE * work * (_PATIENCE if patient or budget.target_mcse else 1)
     end = budget.spent.work + most
-    whole = PopulationEffort.share_out(density, 1 + len(found), Work.POPULATION * work, most, ALONE)
-    effort, (half, other_half) = whole.apart(), _halves(rough)
-    tempering = TemperingEffort.share_out(density, effort.walkers, effort.usual, Work.TEMPERING * work)
+    half, other_half = _halves(rough)
 
+    def share_out(share: float) -> tuple[PopulationEffort, TemperingEffort | None]:
+        whole = PopulationEffort.share_out(density, 1 + len(found), share * work, most, ALONE)
+        return whole, TemperingEffort.share_out(
+            density, whole.apart().walkers, whole.usual, Work.TEMPERING * work
+        )
+
+    whole, tempering = share_out(Work.POPULATION)
     atlas = runner.survey(rough if tempering else half, found)
+    if len(atlas.regions) == 1 and not (patient or budget.target_mcse or len(density.discrete)):
+        whole, tempering = share_out(Work.LONE_POPULATION)
+    effort = whole.apart()
     if brief and len(atlas.regions) == 1:
         ours = runner.sample(atlas, replace(whole, enough=_BRIEF_ERROR * budget.target(density.dim)))
         if is_settled(ours.progress) and np.var(ours.bridge.at_draws) < limits.VOUCHING_PROPOSAL:
@@ -90,7 +98,8 @@ def _bring_together(
     gap = first.bridge.value - second.bridge.value
     agreed = agree(Difference(gap, error, halves_apart(density, both, atlas.mixture)))
     for cycle in range(_MAX_CYCLES):
-        schedule = SOUND if agreed and not cycle else POOLED
+        # Runs whose integrals are vague agree whether they are right or not.
+        schedule = SOUND if agreed and error < limits.VAGUE_AGREEMENT and not cycle else POOLED
         ours = runner.sample(atlas, effort.pooled(schedule, end - density.budget.spent.work), x)
         beyond, last = runner.search_beyond(ours), density.budget.spent.work > end or cycle == _MAX_CYCLES - 1
         if beyond.matters and not last:
