@@ -33,6 +33,7 @@ class _Start:
     fit: CrossFit
     direct: Bridge
     needed: float
+    enough: float | None = None  # steps of a path, if a trial has shown that
 
 
 def annealed_bridge(
@@ -71,11 +72,11 @@ def _try_both(
     trials = []
     for fit, direct in (own.fit, own.direct), (plain, plain_bridge):
         count = work / (density.cost + fit.cost)
-        paths = anneal(density, sample, fit, direct, count, rng)[0]
+        paths, details = anneal(density, sample, fit, direct, count, rng)
         # The gap between the two directions is the variance of the paths' log weights.
         gap = np.nan_to_num(np.median(paths.at_draws) - np.median(paths.at_proposals), nan=1e9)
         variance = gap / paths.at_proposals.size
-        trials.append((variance, _Start(fit, direct, count * variance / target**2)))
+        trials.append((variance, _Start(fit, direct, count * variance / target**2, _enough(paths, details))))
     return min(trials, key=lambda trial: trial[0])[1]
 
 
@@ -83,11 +84,16 @@ def _lengthen(
     density: Density, sample: Sample, start: _Start, left: float, target: float, rng: np.random.Generator
 ) -> tuple[Bridge, dict[str, int]]:
     """Anneal, and again for longer, until the target is met or no evaluations are `left`."""
-    spend = max(start.needed, _LEAST_EVALUATIONS)
+    spend, enough = max(start.needed, _LEAST_EVALUATIONS), start.enough
     while True:
         spend = spend if _LAST_RUN * spend < left else left
-        longer, details = anneal(density, sample, start.fit, start.direct, spend, rng)
-        left -= spend
+        longer, details = anneal(density, sample, start.fit, start.direct, spend, rng, enough)
+        left, enough = left - spend, _enough(longer, details)
         if (longer.trusted and longer.mcse <= target) or not left:
             return longer, details
         spend *= np.clip(OVERSHOOT * (longer.mcse / target) ** 2, *_GROWTH) if longer.trusted else _GROWTH[1]
+
+
+def _enough(paths: Bridge, details: dict[str, int]) -> float | None:
+    """Return the steps at which each path would add a variance of one. Beyond that, more paths help more."""
+    return details["annealing_steps"] * details["annealing_paths"] * paths.mcse**2 if paths.trusted else None

@@ -80,7 +80,7 @@ def _from_ordinates(
     labellings = _labellings(
         tuple(s for s in posterior.symmetries if len(s.members) > 1 or s in folded), point
     )
-    value = float(constrained_logp(posterior.space, point)[0])
+    value = float(constrained_logp(posterior.space, posterior.plain, point)[0])
     series = []
     for place, block in enumerate(engine.blocks):
         # Averaging over labellings (Berkhof, van Mechelen and Gelman, 2003) makes up for a chain that

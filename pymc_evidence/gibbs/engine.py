@@ -64,23 +64,24 @@ class Engine:
 
     def draw(self, block: Block, states: States, rng: np.random.Generator) -> States:
         """Return new values of a block's variables."""
-        single, count = isinstance(block.name, str), size(states)
-        if self.vectorized:
-            values = [block.draw(states, rng)] if single else list(block.draw(states, rng))
-        else:
-            found = [block.draw(state, rng) for state in self._each(states)]
-            values = [found] if single else list(zip(*found, strict=True))
-        drawn = {}
-        for name, value in zip(block_names(block), values, strict=True):
-            drawn[name] = np.asarray(value)
-            if drawn[name].shape != (count, *self.shapes[name]):
-                if drawn[name].size != count * np.prod(self.shapes[name]):
-                    raise ValueError(
-                        f"`draw` of block {block.name!r} returned shape {drawn[name].shape[1:]} for "
-                        f"{name!r}, whose shape in the model is {self.shapes[name]}."
-                    )
-                drawn[name] = drawn[name].reshape(count, *self.shapes[name])
-        return drawn
+        found = (
+            block.draw(states, rng) if self.vectorized else [block.draw(s, rng) for s in self._each(states)]
+        )
+        if isinstance(block.name, str):
+            return {block.name: self._shaped(block, block.name, found, states)}
+        values = found if self.vectorized else zip(*found, strict=True)
+        return {n: self._shaped(block, n, v, states) for n, v in zip(block.name, values, strict=True)}
+
+    def _shaped(self, block: Block, name: str, drawn: Any, states: States) -> Array:
+        value, shape = np.asarray(drawn), (len(states[name]), *self.shapes[name])
+        if value.shape == shape:
+            return value
+        if value.size != np.prod(shape):
+            raise ValueError(
+                f"`draw` of block {block.name!r} returned shape {value.shape[1:]} for {name!r}, whose shape "
+                f"in the model is {self.shapes[name]}."
+            )
+        return value.reshape(shape)
 
     def logpdf(self, block: Block, values: States, states: States) -> Array:
         """Return the conditional log density of a block's `values`, one row for each state."""

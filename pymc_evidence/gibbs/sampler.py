@@ -1,5 +1,6 @@
 """The Gibbs sampler."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from pymc_evidence.gibbs.verify import verify
 from pymc_evidence.reading.export import to_inferencedata
 from pymc_evidence.reading.fit import unwrap
 from pymc_evidence.reading.space import Space
+
+_REPORTED = 64  # one sweep in so many, since a report takes as long as a cheap one
 
 
 def sample_gibbs(
@@ -66,7 +69,8 @@ def sample_gibbs(
         states = repeat(_start(space, conditionals, rng), chains)
         for step in range(tune):
             states = _sweep(engine, states, rng, checked=True)
-            report("Tuning", step / tune)
+            if step % _REPORTED == 0:
+                report("Tuning", step / tune)
         verify(engine, space, {name: states[name] for name in engine.shapes}, rng)
         kept = _run(engine, states, draws, keep_latent, rng, report)
         return to_inferencedata(space, kept, chains, draws)
@@ -105,13 +109,13 @@ def _run(
     engine: Engine, states: States, draws: int, keep_latent: bool, rng: np.random.Generator, report: Report
 ) -> States:
     """Return the kept draws as (chain, draw, ...)."""
-    kept: dict[str, list[Any]] = {}
+    kept: dict[str, list[Any]] = defaultdict(list)
     for step in range(draws):
         states = _sweep(engine, states, rng)
         for name in states if keep_latent else engine.shapes:
-            kept.setdefault(name, []).append(np.array(states[name]))
-        if step % 64 == 0:
+            kept[name].append(np.array(states[name]))
+        if step % _REPORTED == 0:
             report("Sampling", step / draws)
-    stacked = {name: np.stack(values, axis=1) for name, values in kept.items()}
+    stacked = {name: np.array(values).swapaxes(0, 1).copy() for name, values in kept.items()}
     _require_finite(engine, stacked)
     return stacked

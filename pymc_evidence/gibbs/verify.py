@@ -23,10 +23,10 @@ _BLOCK_DRAWS = 3000
 _LIMIT = 6.0
 
 
-def constrained_logp(space: Space, states: States) -> Array:
-    """Return the model's logp on the scale on which its variables were declared."""
+def constrained_logp(space: Space, density: Density, states: States) -> Array:
+    """Return the model's log `density` on the scale on which its variables were declared."""
     x = space.unconstrain(states)
-    return space.density(x, gradient=False).logp(x) - sum(space.log_jacobians(x).values())
+    return density.unbounded.logp(x) - sum(space.log_jacobians(x).values())
 
 
 def verify(engine: Engine, space: Space, states: States, rng: np.random.Generator) -> None:
@@ -36,9 +36,10 @@ def verify(engine: Engine, space: Space, states: States, rng: np.random.Generato
     if any(earlier() is engine.conditionals for earlier in passed):
         return
     states = take(states, np.linspace(0, size(states) - 1, _PAIRS).astype(int))
+    density = space.density(space.unconstrain(take(states, [0, -1])), gradient=False)
     for block in engine.blocks:
         full = engine.with_latent(states, rng)
-        _check_shape(engine, space, block, full, rng)
+        _check_shape(engine, space, density, block, full, rng)
         _check_constant_and_draws(engine, space, block, take(full, [-1]), rng)
     # A model that holds shared data can change without a sign, so it is checked every time.
     if not any(isinstance(v, SharedVariable) for v in graph_inputs(graphs.logp_graph(space.model).outputs)):
@@ -60,7 +61,9 @@ def _fresh(engine: Engine, space: Space, block: Block, full: States, rng: np.ran
     return x
 
 
-def _check_shape(engine: Engine, space: Space, block: Block, full: States, rng: np.random.Generator) -> None:
+def _check_shape(
+    engine: Engine, space: Space, density: Density, block: Block, full: States, rng: np.random.Generator
+) -> None:
     """Compare ratios of the conditional at two values with ratios of the model's density.
 
     With latent variables z, the model's ratio is that of the normalising constants of p(z | value),
@@ -77,7 +80,9 @@ def _check_shape(engine: Engine, space: Space, block: Block, full: States, rng: 
     ends = [
         {name: (end if name in block_names(block) else full)[name] for name in engine.shapes} for end in ends
     ]
-    logps = constrained_logp(space, {name: np.concatenate([e[name] for e in ends]) for name in engine.shapes})
+    logps = constrained_logp(
+        space, density, {name: np.concatenate([e[name] for e in ends]) for name in engine.shapes}
+    )
     single = any(v.rv.type.dtype == "float32" for v in space.variables)
     count = _LATENT_DRAWS if engine.has_latent else 1
     for row, (start, stop) in enumerate(logps.reshape(2, -1).T):

@@ -71,12 +71,16 @@ class _TwoBlocks:
     def __init__(
         self, matrix: Array, response: Array, mean: Array, sd: Array, shape: float, scale: float
     ) -> None:
-        self._matrix, self._response, self._mean, self._sd = matrix, response, mean, sd
+        self._response, self._mean, self._sd = response, mean, sd
         self._shape, self._scale = shape + len(response) / 2, scale
         scaled = matrix * sd
         self._eigenvalues, self._basis = np.linalg.eigh(scaled.T @ scaled)
         self._eigenvalues = self._eigenvalues.clip(0)
         self._projection = (response - matrix @ mean) @ scaled @ self._basis
+        self._to_beta = self._basis.T * sd
+        # The triangle of (X, y) has the same sums of squares, in no more rows than it has columns.
+        triangle = np.linalg.qr(np.c_[matrix, response], mode="r") / np.sqrt(2)
+        self._short_matrix, self._short_response = triangle[:, :-1].T.copy(), triangle[:, -1].copy()
 
     def describe(self) -> Conditionals:
         blocks = [Block("variance", self._draw_variance, self._variance_logpdf)]
@@ -94,11 +98,12 @@ class _TwoBlocks:
         return self._projection / (variance * precision), precision
 
     def _draw_beta(self, state: State, rng: np.random.Generator) -> Array:
-        centre, precision = self._beta_moments(state)
-        return (
-            self._mean
-            + (centre + rng.standard_normal(centre.shape) / np.sqrt(precision)) @ self._basis.T * self._sd
-        )
+        variance = state["variance"][:, None]
+        total = variance + self._eigenvalues
+        rotated = rng.standard_normal(total.shape) * np.sqrt(variance * total)
+        rotated += self._projection
+        rotated /= total
+        return self._mean + rotated.dot(self._to_beta)
 
     def _beta_logpdf(self, value: Array, state: State) -> Array:
         return normal_logpdf(
@@ -106,8 +111,9 @@ class _TwoBlocks:
         ) - np.log(self._sd)
 
     def _variance_scale(self, state: State) -> Array:
-        residual = self._response - state.get("beta", np.zeros((len(state["variance"]), 0))) @ self._matrix.T
-        return self._scale + 0.5 * np.einsum("ij,ij->i", residual, residual)
+        beta = state["beta"] if len(self._mean) else np.zeros((len(state["variance"]), 0))
+        residual = self._short_response - beta.dot(self._short_matrix)
+        return self._scale + np.vecdot(residual, residual)
 
     def _draw_variance(self, state: State, rng: np.random.Generator) -> Array:
         scale = self._variance_scale(state)

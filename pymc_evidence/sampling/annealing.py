@@ -69,8 +69,11 @@ def anneal(
     direct: Bridge,
     evaluations: float,
     rng: np.random.Generator,
+    enough: float | None = None,
 ) -> tuple[Bridge, dict[str, int]]:
     """Bridge over annealing paths, laid out by what the `direct` bridge shows.
+
+    Paths are made no longer than is `enough`, while there are draws to start more of them from.
 
     One flow serves all the paths, with the draws that did not fit it, so that each leap is one batch.
     """
@@ -79,7 +82,8 @@ def anneal(
     tuners = sample.x[np.resize(fit.pilot, len(_LEVELS) * _TUNERS)]
     tuned = _tune(density, flow, tuners, _ladder(direct, _LEVELS), rng)
     leaps = int(np.clip(round(_TURN / np.median(tuned)), 1, _MAX_LEAPS))
-    rows, length = _share_out(sample, fit, spread_of(direct), evaluations, _call(density, fit), leaps)
+    enough = max(_USUAL_STEPS, enough or _STEPS_PER_SPREAD * spread_of(direct))
+    rows, length = _share_out(sample, fit, enough, evaluations, _call(density, fit), leaps)
     places = np.linspace(0, 1, length + 1)
     betas, steps = _ladder(direct, places), np.exp(np.interp(places, _LEVELS, np.log(tuned)))
 
@@ -95,12 +99,12 @@ def anneal(
 
 
 def _share_out(
-    sample: Sample, fit: CrossFit, spread: float, evaluations: float, call: float, leaps: int
+    sample: Sample, fit: CrossFit, enough: float, evaluations: float, call: float, leaps: int
 ) -> tuple[Array, int]:
     """Return the draws that paths start from, and the paths' length. Each direction gets half of the work."""
     tuning = (_TUNING_MOVES + 1) * (len(_LEVELS) * _TUNERS + call)
     moves, by_chain = (evaluations / GRADIENT - tuning) / (2 * leaps), sample.by_chain(fit.unseen)
-    paths = max(_MIN_PATHS, moves / max(_USUAL_STEPS, _STEPS_PER_SPREAD * spread) - call / 2)
+    paths = max(_MIN_PATHS, moves / enough - call / 2)
     per_chain = int(np.clip(paths // sample.chains, 1, by_chain.shape[1]))
     rows = by_chain[:, np.linspace(0, by_chain.shape[1], per_chain, endpoint=False).astype(int)].ravel()
     return rows, max(2, int(moves / (len(rows) + call / 2)))
