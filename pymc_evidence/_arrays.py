@@ -69,7 +69,7 @@ class Density:
 
     def affordable(self, usual: int, least: int) -> int:
         """Return the size of a small sample on the side, which is less than `usual` if points are dear."""
-        most = min(Work.ERRAND / (self.cost + 1), Calls.ERRAND * self.budget.allowance)
+        most = min(Work.ERRAND / (self.cost + 1), Calls.ERRAND * self.budget.left)
         return int(min(usual, max(least, most)))
 
     def allowed(self, work: float, share: float) -> float:

@@ -85,11 +85,12 @@ def silent(stage: str, fraction: float) -> None:
 
 
 class Calls:
-    """How an allowance of evaluations is shared out. What the stages leave goes to the estimate."""
+    """How a ration of evaluations is shared out. What the stages leave goes to the estimate."""
 
-    OF_THE_FIT = 0.45  # the allowance of a black box, as a share of the calls that its fit made
+    OF_THE_FIT = 0.45  # the ration of a black box, as a share of the calls that its fit made
     DRAWS = 0.25
-    ERRAND = 0.02
+    ERRAND = 0.025  # of what is left
+    KEPT = 0.02  # for the estimate, whatever happens
     SET_UP = 100  # calls that are not counted, which trace a graph, verify it and probe its potentials
     LEAST_ESTIMATE = 300  # ten times the least overlap of a bridge
     # Of what is left. A search seldom uses half of its work, and draws of our own take four times theirs.
@@ -117,7 +118,7 @@ class Budget:
     target_mcse: float | None = None
     proposal_draws: int | None = None
     max_evaluations: int | None = None
-    allowance: float = np.inf  # the evaluations that the whole call plans for
+    ration: float = np.inf  # the evaluations that the whole call plans for
     executor: Executor | None = None
     report: Report = silent
     spent: Ledger = field(default_factory=Ledger)
@@ -125,17 +126,17 @@ class Budget:
     def capped(self, max_evaluations: int) -> "Budget":
         """Return this budget on a new ledger, which refuses to pass so many evaluations."""
         limit = max_evaluations - Calls.SET_UP
-        return replace(self, max_evaluations=max_evaluations, allowance=limit, spent=Ledger(limit=limit))
+        return replace(self, max_evaluations=max_evaluations, ration=limit, spent=Ledger(limit=limit))
 
     def tied_to(self, calls: float) -> "Budget":
         """Return the budget of a black box whose fit made so many calls, unless the user set the effort."""
         asked = self.target_mcse or self.proposal_draws or self.max_evaluations
-        return self if asked else replace(self, allowance=Calls.OF_THE_FIT * calls - Calls.SET_UP)
+        return self if asked else replace(self, ration=Calls.OF_THE_FIT * calls - Calls.SET_UP)
 
     @property
     def left(self) -> float:
-        """What is left of the allowance."""
-        return self.allowance - self.spent.evaluations
+        """What is left of the ration."""
+        return self.ration - self.spent.evaluations
 
     def spend(self, evaluations: int, work: float) -> None:
         """Charge some evaluations of a density, before they are made."""
@@ -147,11 +148,12 @@ class Budget:
     @contextmanager
     def keeping_for_the_estimate(self) -> Iterator[None]:
         """Let the stages before an estimate run out of evaluations while there are enough for that."""
-        self.spent.limit -= Calls.LEAST_ESTIMATE
+        limit = self.spent.limit
+        self.spent.limit = min(limit - Calls.LEAST_ESTIMATE, (1 - Calls.KEPT) * limit)
         try:
             yield
         finally:
-            self.spent.limit += Calls.LEAST_ESTIMATE
+            self.spent.limit = limit
 
     def aside(self) -> "Budget":
         """Return the budget of a side calculation: the default effort, unreported, on the same ledger."""
@@ -172,7 +174,7 @@ class Budget:
         """Return the number of proposal draws to start with; more where they cost next to nothing."""
         least, most = _FIRST_DRAWS
         least = min(least, posterior_draws)
-        wanted = least if np.isfinite(self.allowance) else np.clip(Work.FIRST_DRAWS / cost, least, most)
+        wanted = least if np.isfinite(self.ration) else np.clip(Work.FIRST_DRAWS / cost, least, most)
         return self.proposal_draws or int(min(wanted, max(Calls.LEAST_ESTIMATE, self.left)))
 
     def most_draws(

@@ -57,7 +57,7 @@ def importance_sampling(
     quasi = isinstance(fit.proposals[0], Flow)
     most = budget.most_draws(density.cost, cost, sample.steps, sample.suspect)
     wanted = budget.first_draws(cost, len(sample.x))
-    # The bridge that checks the average has to fit into the allowance too.
+    # The bridge that checks the average has to fit into the ration too.
     affordable = max(budget.left, Calls.LEAST_ESTIMATE)
     affordable -= min(affordable / 2, _CHECKING_DRAWS)
     wanted, most = int(min(wanted, affordable)), int(min(most, affordable))

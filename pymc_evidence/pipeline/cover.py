@@ -45,14 +45,8 @@ class _Examination:
 
 def cover(problem: Problem, draws: Draws, plan: Plan) -> Draws:
     """Return draws that reach all the mass that we can find, or findings that say why they do not."""
-    budget = problem.budget
-    with budget.keeping_for_the_estimate():
-        if plan.hint:
-            return sample_afresh(problem, draws)
-        try:
-            return _cover_fit(problem, draws, plan)
-        except OutOfEvaluationsError:
-            return draws.noting(ran_out(budget, "finish the search for other modes"))
+    with problem.budget.keeping_for_the_estimate():
+        return sample_afresh(problem, draws) if plan.hint else _cover_fit(problem, draws, plan)
 
 
 def _cover_fit(problem: Problem, draws: Draws, plan: Plan) -> Draws:
@@ -73,7 +67,7 @@ def _cover_fit(problem: Problem, draws: Draws, plan: Plan) -> Draws:
     found = _examine(problem, draws, plan, leave)
     # They miss a mode: we make a sample of our own.
     if found.missed:
-        return rescue(problem, draws, found.missed)
+        return rescue(problem, replace(draws, fit=found.draws.fit), found.missed)
     # They may stop short of a funnel's neck: a copy is moved into it.
     if found.strained:
         return move_into_neck(problem, found.draws, found.prior, draws.posterior.sample)
@@ -119,9 +113,14 @@ def _examine(problem: Problem, draws: Draws, plan: Plan, leave: _Leave) -> _Exam
     found = _Examination(draws=replace(draws, fit=fit), prior=prior, strained=strained)
     if not leave.search:
         return found
-    modes, report = find_other_modes(problem, draws.posterior, fit, prior)
-    if modes.matters and leave.change and not _fail_reweighting(problem, draws.posterior, fit):
-        return replace(found, missed=modes.regions)
+    try:
+        modes, report = find_other_modes(problem, draws.posterior, fit, prior)
+        if modes.matters and leave.change and not _fail_reweighting(problem, draws.posterior, fit):
+            return replace(found, missed=modes.regions)
+    except OutOfEvaluationsError:
+        return replace(
+            found, draws=found.draws.noting(ran_out(problem.budget, "weigh what the search found"))
+        )
     remedy = 'Use method="bridge".' if sample.lost is None else 'Use method="tempering".'
     return replace(
         found, draws=found.draws.noting(report + check_unsampled(modes.share, modes.unfinished, remedy))

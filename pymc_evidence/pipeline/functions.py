@@ -36,6 +36,8 @@ def _without_the_model(evidence: Evidence) -> Evidence:
     """Take out what speaks of variables that the user never declared."""
     unbounded = f"Some parameters have no finite bounds, so {GUESSED_STARTS}"
     notes = tuple(unbounded if note.endswith(GUESSED_STARTS) else note for note in evidence.notes)
+    if failures := evidence.diagnostics.get("failed_evaluations"):
+        notes += (f"The log density raised an error at {failures} points, which count as having no density.",)
     if evidence.draws is None or (posterior := get_group(evidence.draws, "posterior")) is None:
         return replace(evidence, notes=notes)
     points = posterior[[POINT]].rename({f"{POINT}_dim_0": "parameter"})

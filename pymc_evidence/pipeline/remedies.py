@@ -82,7 +82,10 @@ def move_into_neck(problem: Problem, draws: Draws, prior: Array, theirs: Sample)
     draws = draws.noting(missed.check_unseen(known, followed=True))
     work = density.allowed(posterior.fit_work, Calls.SAMPLING)
     effort = PopulationEffort.share_out(density, 1, Work.MOVES * work, Work.MOST_MOVES * work, SOUND)
-    ours = _from_sound(problem, density, Region(sample, flow, flow), fit, prior, effort)
+    try:
+        ours = _from_sound(problem, density, Region(sample, flow, flow), fit, prior, effort)
+    except OutOfEvaluationsError:
+        return draws.noting(missed.check_unseen(known, followed=False))
     lack, notes = _lack(theirs, ours), draws.findings.notes
     findings = replace(draws.findings, notes=tuple(n for n in notes if not n.startswith(missed.LACK)))
     findings += check_population(ours.progress) + _report(posterior, lack)

@@ -86,7 +86,7 @@ def _from_fewer(problem: Problem, reading: Reading, plan: Plan) -> Draws | None:
         return None
     draws = _from_reading(problem, fewer, plan)
     density, sample = draws.posterior.density, draws.posterior.sample
-    if np.isfinite(density.budget.allowance):
+    if np.isfinite(density.budget.ration):
         return draws
     if sample.suspect:
         return None

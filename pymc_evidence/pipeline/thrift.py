@@ -16,7 +16,7 @@ from pymc_evidence.reading.fit import Reading
 
 # Of draws that are dear, so many still show whether the chains hold `limits.AMPLE_ESS`, and fit a flow.
 _FEW_DRAWS, _DRAWS_PER_COORDINATE = 1000, 40
-_FEWEST_DRAWS = 400  # within an allowance: a fold of a hundred, and a pilot
+_FEWEST_DRAWS = 400  # within a ration: a fold of a hundred, and a pilot
 _BEYOND = 3.0  # in log density, below the least that the proposal gives a draw that was kept
 
 # Evaluations that a call needs, by the stages' least efforts: for any model, and for each coordinate.
@@ -41,8 +41,8 @@ def thinned(reading: Reading) -> tuple[Reading, Array]:
 
 
 def _affordable_draws(density: Density, x: Array) -> int:
-    if np.isfinite(allowance := density.budget.allowance):
-        calls = max(Calls.DRAWS * allowance, _FEWEST_DRAWS)
+    if np.isfinite(ration := density.budget.ration):
+        calls = max(Calls.DRAWS * ration, _FEWEST_DRAWS)
         return len(x) if has_moved(x).sum() <= calls else int(calls)
     count = max(Work.DRAWS / GRADIENT / density.cost, _FEW_DRAWS, _DRAWS_PER_COORDINATE * density.dim)
     # If they prove too few their work is lost, so the saving has to be large.

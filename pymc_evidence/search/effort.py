@@ -51,7 +51,7 @@ class SearchEffort:
     def share_out(cls, work: float, density: Density, sloped: Density) -> "SearchEffort":
         """Share work out for a density, which is `sloped` when it is given a gradient."""
         # Where evaluations are few, more climbs are worth more than longer ones.
-        longest = _ITERATIONS[0 if np.isfinite(density.budget.allowance) else 1]
+        longest = _ITERATIONS[0 if np.isfinite(density.budget.ration) else 1]
         iterations = int(np.clip(work / GRADIENT / sloped.overhead, _ITERATIONS[0], longest))
         iteration = max(_CLIMBS * work / GRADIENT / iterations, _LEAST_BATCH * sloped.overhead)
         most_climbs = min(_MAX_CLIMBS, max(_CLIMBS_AT_ANY_SIZE, _CLIMBED_NUMBERS // density.dim))

@@ -1,0 +1,152 @@
+"""The evidence of a plain function."""
+
+import emcee
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import pymc_evidence as pe
+from pymc_evidence._compat import get_group
+from pymc_evidence.reading.arrays import read_draws
+from tests.helpers import assert_right, evidence
+
+LOG_MASS = -7.5
+NORMAL = np.random.default_rng(0).normal(size=(4, 500, 2))
+# For each kind of bound: a distribution, and the ends of its support.
+KINDS = [
+    (stats.norm(1e4, 30), None, None),
+    (stats.gamma(3, loc=2), 2, np.inf),
+    (stats.weibull_max(3, loc=-1), -np.inf, -1),
+    (stats.beta(2, 4, -3, 5), -3, 2),
+]
+
+
+def integrate(*args, **options):
+    return pe.evidence_from_density(*args, **{"random_seed": 0, "progressbar": False} | options)
+
+
+def normal(x):
+    return LOG_MASS - (x * x).sum(axis=-1) / 2 - x.shape[-1] * np.log(2 * np.pi) / 2
+
+
+@settings(max_examples=6, deadline=None, derandomize=True)
+@given(st.lists(st.sampled_from(KINDS), min_size=1, max_size=6))
+def test_any_bounds_in_any_order(kinds):
+    parts, lower, upper = zip(*kinds, strict=True)
+    draws = np.stack([part.rvs(3000, random_state=k) for k, part in enumerate(parts)], axis=1)
+
+    def log_density(x):
+        return LOG_MASS + sum(part.logpdf(column) for part, column in zip(parts, x.T, strict=True))
+
+    assert_right(integrate(log_density, draws, lower=lower, upper=upper, vectorized=True), LOG_MASS, 0.02)
+
+
+def test_vectorized_or_not_is_the_same_and_the_draws_are_left_alone():
+    def overwriting(x):
+        value, x[:] = normal(x), 0
+        return value
+
+    draws = NORMAL.copy()
+    singly, together = (integrate(overwriting, draws, vectorized=flag) for flag in (False, True))
+    assert_right(singly, LOG_MASS)
+    assert singly.log_evidence == pytest.approx(together.log_evidence, abs=1e-9)
+    assert (draws == NORMAL).all()
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_gradient_carries_it_to_many_parameters(vectorized):
+    centre = np.linspace(1, 2, 150)
+    draws = np.random.default_rng(0).normal(centre, size=(4, 500, 150))
+    result = integrate(
+        lambda x: normal(x - centre), draws, gradient=lambda x: centre - x, vectorized=vectorized
+    )
+    assert_right(result, LOG_MASS, 0.01)
+
+
+@pytest.mark.parametrize("method", ["importance", "harmonic"])
+def test_other_methods(method):
+    assert_right(integrate(normal, NORMAL, method=method, vectorized=True), LOG_MASS)
+
+
+def two_modes(x):
+    return np.logaddexp(normal(x - 6) + np.log(0.3), normal(x + 5) + np.log(0.7))
+
+
+def test_without_draws():
+    result = integrate(two_modes, lower=[-15, -12], upper=14, vectorized=True)
+    assert_right(result, LOG_MASS, 0.01)
+    ours = get_group(result.draws, "posterior")
+    assert list(ours.data_vars) == ["x"]
+    assert (ours["x"][..., 0] > 0).mean() == pytest.approx(0.3, abs=0.04)
+
+
+@pytest.mark.parametrize("bound", [None, 15])
+def test_mode_that_the_draws_lack(bound):
+    with pytest.warns(pe.IncompleteDrawsWarning):
+        result = integrate(two_modes, NORMAL + 6, lower=bound and -bound, upper=bound, vectorized=True)
+    assert_right(result, LOG_MASS, 0.01)
+
+
+def test_draws_of_another_density():
+    with pytest.warns(pe.MismatchWarning):
+        assert not integrate(normal, 1.5 * NORMAL, vectorized=True).reliable
+
+
+def test_it_compares_with_a_model_and_says_what_it_trusts(conjugate):
+    model, idata, _ = conjugate
+
+    def log_density(x):
+        return stats.gamma.logpdf(x[:, 0], 2) + stats.poisson.logpmf([3, 1, 4, 1, 5], x).sum(axis=1)
+
+    draws = get_group(idata, "posterior")["rate"].values[..., None]
+    result = integrate(log_density, draws, lower=0, vectorized=True)
+    assert_right(factor := pe.bayes_factor(result, evidence(model, idata)), 0)
+    assert "constants of the log density are taken on trust" in " ".join(factor.notes)
+    assert "prior of" not in " ".join(result.notes)
+
+
+def test_walkers_of_emcee_in_any_layout():
+    sampler = emcee.EnsembleSampler(12, 2, normal, vectorize=True)
+    sampler.random_state = np.random.RandomState(0).get_state()
+    sampler.run_mcmc(NORMAL[0, :12], 1500)
+    chain = sampler.get_chain()
+    for layout in chain.swapaxes(0, 1), chain, sampler.get_chain(flat=True):
+        assert (read_draws(layout)[0] == chain.swapaxes(0, 1)).all()
+    assert read_draws(NORMAL)[0].shape == NORMAL.shape
+    result = integrate(normal, chain, vectorized=True)
+    assert_right(result, LOG_MASS, 0.03)
+    assert result.diagnostics["evaluations"] < 12 * 1500 / 2
+
+
+REFUSALS = {
+    "`log_density` must be a function": {"log_density": 3},
+    "`gradient` must be a function": {"gradient": True},
+    "`log_density` must return one number for a vector": {"log_density": np.negative},
+    "`log_density` must return one number for each row": {"log_density": np.sum, "vectorized": True},
+    "`log_density` must return one number .* something else": {"log_density": lambda x: None},
+    "`gradient` must return 2 numbers": {"gradient": np.sum},
+    "`gradient` is not the gradient": {"gradient": np.positive},
+    "`draws` must be an array.*add an axis": {"draws": NORMAL.ravel()},
+    "`draws` must be an array.*dict": {"draws": {"x": NORMAL}},
+    "`draws` holds 2000 NaN": {"draws": NORMAL * [1, np.nan]},
+    r"Parameters \[1\] are constant": {"draws": NORMAL * [1, 0]},
+    "Too few draws": {"draws": NORMAL[0, :30]},
+    "needs a finite `lower` and `upper`": {"draws": None, "lower": [0, 0]},
+    "how many parameters": {"draws": None, "lower": 0, "upper": 1},
+    "needs `draws`": {"draws": None, "method": "bridge"},
+    "`lower` has 3 entries": {"lower": [0, 0, 0]},
+    "`upper` must be a number": {"upper": "high"},
+    "`lower` must be below `upper`": {"lower": 9, "upper": [10, 9]},
+    r"Draws of parameters \[1\] lie outside": {"lower": [None, 0]},
+    "Unknown method 'chib'": {"method": "chib"},
+    "Unknown proposal 'mle'": {"proposal": "mle"},
+    "max_evaluations=200 is too few": {"max_evaluations": 200},
+}
+
+
+@pytest.mark.parametrize("message", REFUSALS)
+def test_refusal(message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        integrate(**{"log_density": normal, "draws": NORMAL} | REFUSALS[message])
