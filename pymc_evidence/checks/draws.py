@@ -14,6 +14,7 @@ from pymc_evidence._warnings import ConvergenceWarning, EvidenceWarning, Mismatc
 from pymc_evidence.checks import limits
 
 _BATCHES = 32
+_NUDGED = 500, 100  # draws that look for a wall: as a rule, and where they are dear
 Labels = Callable[[], list[str]]
 
 
@@ -228,7 +229,7 @@ def _is_smooth(density: Density, sample: Sample, column: int) -> bool:
     values = sample.x[:, column]
     # A wall across many coordinates lies within reach of few draws, and a few lines would miss it.
     for shift in (-0.5, 0.5):
-        nudged = sample.x[:: -(-len(values) // 500)].copy()
+        nudged = sample.x[:: -(-len(values) // density.affordable(*_NUDGED))].copy()
         nudged[:, column] += shift * values.std()
         if not np.isfinite(density.logp(nudged)).all():
             return False

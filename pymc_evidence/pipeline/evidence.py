@@ -49,8 +49,8 @@ def find_evidence(problem: Problem, name: str, settings: Settings) -> Outcome:
     try:
         draws = cover(problem, checked_draws(problem, plan), plan)
         return conclude(problem, name, *estimate_from(problem, draws, plan, method, settings))
-    except OutOfEvaluationsError:
-        raise too_few_evaluations(problem.budget) from None
+    except OutOfEvaluationsError as error:
+        raise too_few_evaluations(problem.budget) from error
 
 
 def estimate_from(
