@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 
-from tests.benchmarks.measure import in_fresh_process, nutpie_fit, show, timed
+from tests.benchmarks.measure import default_fit, in_fresh_process, show, timed
 from tests.helpers import evidence
 from tests.reference.further import LARGE
 from tests.reference.problems import PROBLEMS
@@ -32,7 +32,7 @@ def runs(name, fits):
     rows = []
     for seed in range(1, fits + 1):
         model, exact = (PROBLEMS | LARGE)[name]()
-        idata, fit_seconds = nutpie_fit(model, seed)
+        idata, fit_seconds = default_fit(model, seed)
         result, seconds = timed(evidence, model, idata, random_seed=seed)
         row = {"error": result.log_evidence - exact, "mcse": result.mcse, "reliable": result.reliable}
         rows.append(

@@ -6,7 +6,7 @@ python -m tests.benchmarks.hypotheses
 import numpy as np
 
 import pymc_evidence as pe
-from tests.benchmarks.measure import nutpie_fit, show, timed
+from tests.benchmarks.measure import default_fit, show, timed
 from tests.helpers import PIMA_LOG_BF
 from tests.reference.hypotheses import KNOWN, no_spread
 from tests.reference.problems import eight_schools
@@ -24,8 +24,8 @@ CASES = [
 def measure(name, build, statement, against, exact, fits):
     model, _, options = build(np.random.default_rng(0))
     if name not in fits:
-        nutpie_fit(model, 0)
-        fits[name] = nutpie_fit(build(np.random.default_rng(0))[0], 1)
+        default_fit(model, 0)
+        fits[name] = default_fit(build(np.random.default_rng(0))[0], 1)
     settings = {"against": against, "random_seed": 1, "progressbar": False, **options}
     factor, seconds = timed(pe.hypothesis, model, fits[name][0], statement, **settings)
     row = {"model": name, "statement": statement[:26], "against": against, "error": factor.log_bf - exact}

@@ -53,10 +53,11 @@ def in_fresh_process(function, *args, timeout=None):
             process.join()
 
 
-def nutpie_fit(model, seed):
-    """Return a default 4 x 1,000 fit, and the seconds that it took."""
-    settings = {"chains": 4, "progressbar": False, "compute_convergence_checks": False}
-    return timed(pm.sample, model=model, nuts_sampler="nutpie", random_seed=seed, **settings)
+def default_fit(model, seed):
+    """Return a 4 x 1,000 fit on two cores, by nutpie unless a variable is discrete, and its seconds."""
+    settings = {"chains": 4, "cores": 2, "progressbar": False, "compute_convergence_checks": False}
+    sampler = {} if model.discrete_value_vars else {"nuts_sampler": "nutpie"}
+    return timed(pm.sample, model=model, random_seed=seed, **sampler, **settings)
 
 
 def converged(model, idata):

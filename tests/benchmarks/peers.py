@@ -71,7 +71,7 @@ def smc(name):
 
 def compare(name, with_r, timeout):
     model, exact = PROBLEMS[name]()
-    fits = (measure.nutpie_fit(model, seed)[0] for seed in itertools.count(1))
+    fits = (measure.default_fit(model, seed)[0] for seed in itertools.count(1))
     idata = next(fit for fit in fits if measure.converged(model, fit))
     draws = np.hstack([idata.posterior[v.name].values.reshape(4000, -1) for v in model.free_RVs])
     found = {"pymc-evidence": measure.in_fresh_process(ours, name, idata, timeout=timeout)}

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pymc_evidence._compat import get_group, set_group
-from tests.benchmarks.measure import in_fresh_process, nutpie_fit, peak_megabytes, show, timed
+from tests.benchmarks.measure import default_fit, in_fresh_process, peak_megabytes, show, timed
 from tests.helpers import as_fit, evidence
 from tests.reference.further import long_regression
 from tests.reference.problems import logit_glmm
@@ -24,7 +24,7 @@ def score(name, model, exact, idata):
 
 
 def fit_wide(path):
-    idata, seconds = nutpie_fit(logit_glmm(20_000)[0], 1)
+    idata, seconds = default_fit(logit_glmm(20_000)[0], 1)
     draws = {name: idata.posterior[name].values for name in ("mu", "tau", "z")}
     np.savez(path, **{name: v.reshape(4000, *v.shape[2:]) for name, v in draws.items()})
     return get_group(idata, "sample_stats"), seconds

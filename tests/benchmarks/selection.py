@@ -12,9 +12,9 @@ import numpy as np
 
 import pymc_evidence as pe
 from tests.benchmarks.measure import (
+    default_fit,
     has_r_package,
     in_fresh_process,
-    nutpie_fit,
     peak_megabytes,
     run_r,
     show,
@@ -34,7 +34,7 @@ def ours(name, fits):
     (model, terms, exact), runs, scores = PROBLEMS[name](), [], []
     options = FLAT if name == "four_factors" else OPTIONS.get(name, {})
     for seed in range(1, fits + 1):
-        idata, fit_seconds = nutpie_fit(model, seed)
+        idata, fit_seconds = default_fit(model, seed)
         family, seconds = timed(
             pe.select_terms, model, idata, terms, random_seed=seed, progressbar=False, **options
         )

@@ -3,10 +3,14 @@
 import numpy as np
 import pymc as pm
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_evidence._budget import Budget
 from pymc_evidence.coordinates.detection import find_symmetries
+from pymc_evidence.coordinates.relabelling import Part
+from pymc_evidence.coordinates.symmetry import Fold, Symmetry
 from pymc_evidence.pipeline.problem import read_problem
 from tests.helpers import as_fit, assert_right, evidence
 from tests.reference.applied import cfa_three_factors
@@ -53,3 +57,13 @@ def test_each_factor_changes_sign_with_its_correlations():
     loadings = sorted(part.entries for s in found for part in s.signed if part.names == ("loading",))
     assert len(found) == 3
     assert {entry for entries in loadings for entry in entries} == set(range(9))
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(size=st.integers(1, 5), signed=st.booleans(), seed=st.integers(0, 1000))
+def test_exactly_one_image_lies_in_a_fold_and_it_is_the_one_that_folding_gives(size, signed, seed):
+    rng, part = np.random.default_rng(seed), Part("axis", ("w",))
+    symmetry = Symmetry((part,), size, tuple(range(size)), (part,) * (signed and size < 4))
+    fold, point = Fold(symmetry, rng.normal(size=(size, 2)), np.ones(2)), {"w": rng.normal(size=(1, size, 2))}
+    images = np.concatenate([image["w"] for image in symmetry.images(point)])
+    assert np.array_equal(images[fold.inside({"w": images})], fold(point)["w"])

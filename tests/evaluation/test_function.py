@@ -35,6 +35,7 @@ EXPRESSIONS = {
     ),
     "repeated scatter": lambda x: x[INDEX].inc(x[0]) + x[:, 1:3].set(7.0) + pt.zeros((3, 4))[1].inc(x[2]),
     "index that varies": lambda x: x[0][(x[1] > 0).astype("int64")] + pt.sort(x[2]),
+    "mask that varies": lambda x: x[x > 0].set(x[0, 0]) + x[x < 0.5].inc(2.0),
     "products": lambda x: MATRIX @ x[:, 0] + x[:, 1] @ MATRIX.T + (x.T @ x)[0] + x[0] @ x[1],
     "linear algebra": lambda x: pt.linalg.solve_triangular(
         pt.linalg.cholesky(x @ x.T + np.eye(3)), x, lower=True

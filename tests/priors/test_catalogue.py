@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import special
+from scipy import special, stats
 
 from pymc_evidence.priors.prior import Prior
 from pymc_evidence.reading.space import Space
@@ -238,3 +238,17 @@ def test_draws_follow_the_logp_or_are_not_used(name):
 
     gaps = features(x).mean(axis=0) - weights @ features(points)
     assert (np.abs(gaps) < 4.5 * features(x).std(axis=0) / np.sqrt(len(x)) + 1e-3).all()
+
+
+@pytest.mark.parametrize("eta", [0.5, 3.0])
+def test_our_draws_of_a_cholesky_factor_have_the_known_marginals(eta):
+    with pm.Model() as model:
+        pm.LKJCholeskyCov("x", n=4, eta=eta, sd_dist=pm.Exponential.dist(1), compute_corr=False)
+    space = Space(model)
+    starts = Prior(space).starts(np.empty((0, space.dim)), np.random.default_rng(0))
+    root = np.zeros((len(starts), 4, 4))
+    root[:, *np.tril_indices(4)] = space.constrain(starts)["x"]
+    scales = np.linalg.norm(root, axis=2)
+    correlations = (root @ root.mT / scales[:, None] / scales[..., None])[:, *np.tril_indices(4, -1)]
+    assert stats.kstest(scales, stats.expon.cdf).pvalue.min() > 1e-3
+    assert stats.kstest(correlations, stats.beta(eta + 1, eta + 1, -1, 2).cdf).pvalue.min() > 1e-3

@@ -28,7 +28,7 @@ def test_many_slight_modes_count_together(level, reliable):
     assert result.reliable or (not reliable and "Many parameters" in str(result.warnings))
 
 
-@pytest.mark.parametrize("entry", [7, 77, 111])
+@pytest.mark.parametrize("entry", [7, pytest.param(77, marks=pytest.mark.slow), 111])
 def test_one_heavy_mode_among_many_slight_ones(entry):
     y = np.full(120, -1.0)
     y[entry] = 3.0
