@@ -52,7 +52,7 @@ from pymc_evidence.workflows.nested import nested_bayes_factor
 from pymc_evidence.workflows.selection import select_terms
 from pymc_evidence.workflows.sensitivity import prior_sensitivity
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ApproximationWarning",
