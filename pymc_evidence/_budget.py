@@ -184,17 +184,18 @@ class Budget:
         steps: float = 0,
         suspect: bool = False,
         struggling: bool = False,
+        made: int = 0,
     ) -> int:
-        """Return the most log density evaluations still to spend on proposal draws and annealing.
+        """Return the most evaluations to spend on proposal draws and annealing, with those already `made`.
 
         Each has this `cost`, of which `density_cost` is what a sampler would pay too.
         """
-        if self.proposal_draws:
-            return 0
         if self.max_evaluations:
-            return int(self.left)
-        if suspect:
-            return 0
+            return made + int(self.left)
+        if self.proposal_draws or suspect:
+            return made
         share = Work.ASKED if self.target_mcse else Work.STRUGGLE if struggling else Work.ESTIMATE
-        work = share * self.fit_work(density_cost, steps)
-        return int(min(np.clip(work / cost, 8192, 3e7 if self.target_mcse else 5e5), self.left))
+        most = np.clip(
+            share * self.fit_work(density_cost, steps) / cost, 8192, 3e7 if self.target_mcse else 5e5
+        )
+        return int(min(most, made + self.left))

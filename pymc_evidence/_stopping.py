@@ -16,6 +16,8 @@ def reraise_if_signalled(error: BaseException) -> None:
 
 def reraise_if_stop(error: BaseException) -> None:
     """Raise an error again if it is a timeout, comes from a signal, or has been found to be a stop."""
-    if isinstance(error, TimeoutError | InterruptedError) or STOP_NOTE in getattr(error, "__notes__", ()):
+    # Timeouts have no class in common: subprocess, requests and users each have their own.
+    timeout = any("timeout" in kind.__name__.lower() for kind in type(error).__mro__)
+    if timeout or isinstance(error, InterruptedError) or STOP_NOTE in getattr(error, "__notes__", ()):
         raise error
     reraise_if_signalled(error)

@@ -92,8 +92,9 @@ def log_gamma_target(dim, seed=0, count=4000, shape=6.0, mixing=0.3, log_mass=3.
     return density, Sample.evaluate(density, x, 4)
 
 
-def with_effort(density, **effort):
-    return dataclasses.replace(density, budget=Budget(**effort))
+def with_effort(density, max_evaluations=None, **effort):
+    budget = Budget(**effort)
+    return dataclasses.replace(density, budget=budget.capped(max_evaluations) if max_evaluations else budget)
 
 
 def on_line(grid, log_f, seed=0, count=4000):

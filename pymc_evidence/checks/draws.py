@@ -33,6 +33,8 @@ def check_draws(density: Density, sample: Sample, history: History) -> Findings:
     }
     diagnostics |= {"draws_evaluated": count} if history.skipped else {}
     findings = Findings(warnings=tuple(warnings), diagnostics=diagnostics) + check_resolution(sample, history)
+    if density.black_box:
+        findings += Findings(allowances=(Allowance(limits.BLIND_RESOLUTION / count, MORE_DRAWS),))
     return findings + check_boundary(0 if sample.lost is None else int(sample.lost.sum()), count)
 
 

@@ -1,6 +1,6 @@
-"""Prove symmetries of a logp, by trying it at relabelled and negated points."""
+"""Find the symmetries of a logp, by trying it at relabelled and negated points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,6 +14,10 @@ from pymc_evidence.coordinates.symmetry import Symmetry
 from pymc_evidence.reading.space import Space
 
 _WITNESSES = 16  # points at which each candidate is tried; those that pass are then tried at all
+_FAR_POINTS = 1000, 100  # more than a search has starts: as a rule, and where they are dear
+# Far out, rounding passes for asymmetry: on a log or a logit scale, and below the draws' log density.
+_EXACT_REACH, _DEEPEST = 20.0, 1e5
+_FAR_GAP = 1e-4  # relative to the log density
 _RANGE_POINTS = 200  # enough to show the range of a label or a share
 
 
@@ -50,6 +54,36 @@ def find_symmetries(space: Space, density: Density, x: Array, scattered: bool) -
     ):
         return (*others, *candidates)
     return tuple(kept)
+
+
+def holding_far_out(
+    space: Space, density: Density, symmetries: Sequence[Symmetry], spread: Array, usual: float
+) -> tuple[Symmetry, ...]:
+    """Keep the symmetries that also hold at points `spread` over the prior. Draws have the `usual` logp.
+
+    Where one does not, a mode may lie that the fold would lose, or count twice.
+    """
+    x = spread[: density.affordable(*_FAR_POINTS)].copy()
+    for variable in (v for v in space.variables if v.transform is not None):
+        x[:, variable.place] = x[:, variable.place].clip(-_EXACT_REACH, _EXACT_REACH)
+    values = space.constrain(x)
+    logp = density.logp(x)
+
+    def holds(symmetry: Symmetry) -> bool:
+        images = space.unconstrain(_random_images(symmetry, values))
+        other = density.logp(images)
+        top = np.maximum(logp, other)
+        telling = np.isfinite(images).all(axis=1) & (top > usual - _DEEPEST)
+        return bool((np.abs(other - logp) < _FAR_GAP * (100 + np.abs(top)))[telling].all())
+
+    return tuple(filter(holds, symmetries))
+
+
+def _random_images(symmetry: Symmetry, values: Values) -> Values:
+    rng, count = np.random.default_rng(0), len(next(iter(values.values())))
+    choice = rng.permuted(np.tile(np.arange(len(symmetry.members)), (count, 1)), axis=1)
+    # A lone change of sign has only one other image.
+    return symmetry.relabel(values, choice, rng.choice([-1, 1][: len(symmetry.members)], choice.shape))
 
 
 def _is_whole(space: Space, symmetry: Symmetry) -> bool:
@@ -107,10 +141,8 @@ def _distance(change: Change, values: Values) -> float:
 
 def _holds_throughout(space: Space, density: Density, symmetry: Symmetry, values: Values) -> bool:
     """Try a random image of every point, since a wall that few come near can break a symmetry."""
-    logp, rng = density.logp(space.unconstrain(values)), np.random.default_rng(0)
-    choice = rng.permuted(np.tile(np.arange(len(symmetry.members)), (len(logp), 1)), axis=1)
-    images = symmetry.relabel(values, choice, rng.choice([-1, 1], choice.shape))
-    gaps = np.abs(density.logp(space.unconstrain(images)) - logp)
+    logp = density.logp(space.unconstrain(values))
+    gaps = np.abs(density.logp(space.unconstrain(_random_images(symmetry, values))) - logp)
     return bool((gaps < 1e-4 * (10 + np.abs(logp)))[np.isfinite(logp)].all())
 
 

@@ -1,5 +1,6 @@
 """A density and its sample, in the coordinates that the estimators work in."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,7 +9,7 @@ import numpy as np
 from pymc_evidence._arrays import Array, Density, History, Sample
 from pymc_evidence._budget import Price
 from pymc_evidence.coordinates.chart import Chart
-from pymc_evidence.coordinates.detection import find_symmetries
+from pymc_evidence.coordinates.detection import find_symmetries, holding_far_out
 from pymc_evidence.coordinates.mirrors import find_mirrors
 from pymc_evidence.coordinates.symmetry import Fold, Sorting, Symmetry, fold
 from pymc_evidence.reading import draws
@@ -68,12 +69,16 @@ class Posterior:
 
 
 def choose_coordinates(
-    reading: Reading, rng: np.random.Generator, straight: bool, tested: tuple[str, ...] = ()
+    reading: Reading,
+    spread: Callable[[Array], Array],
+    rng: np.random.Generator,
+    straight: bool,
+    tested: tuple[str, ...] = (),
 ) -> Posterior:
     """Fold the model's density and its points, and choose their coordinates.
 
-    `straight` is for a method that is free to choose them. A hypothesis about `tested` variables need
-    share none of their symmetries.
+    `spread` gives points over the prior, from some draws. `straight` is for a method that is free to choose
+    the coordinates. A hypothesis about `tested` variables need share none of their symmetries.
     """
     space, density, x, rounded = reading.space, reading.density, reading.x, reading.rounded
     clear = np.flatnonzero(~rounded)
@@ -81,6 +86,9 @@ def choose_coordinates(
     symmetries = find_symmetries(space, density, x[probed], straight)
     symmetries = tuple(s for s in symmetries if set(tested).isdisjoint(s.names) and (straight or not s.whole))
     folds: list[Fold | Sorting] = []
+    if symmetries:
+        usual = float(density.logp(x[clear[:1]])[0])
+        symmetries = holding_far_out(space, density, symmetries, spread(x[probed]), usual)
     if symmetries:
         values, folds = fold(symmetries, space.constrain(x), rng)
         x = draws.unconstrain_draws(space, values)[0]
@@ -155,7 +163,8 @@ def _set_lost_aside(sample: Sample, rounded: Array) -> Sample:
     if (lost & ~rounded).mean() > 0.01:
         raise ValueError(
             f"The model gives {(lost & ~rounded).sum()} of the {len(lost)} draws a density of zero or NaN, "
-            "so they do not come from it. Check `model.point_logps()`, and pass the fit of this model."
+            "so they do not come from it. Check the log density there, as with `model.point_logps()`, and "
+            "pass the fit of this model."
         )
     if not lost.any():
         return sample

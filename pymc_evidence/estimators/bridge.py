@@ -51,8 +51,8 @@ def _aim(density: Density, sample: Sample, fit: CrossFit, first: Bridge) -> tupl
     if struggling and not (budget.target_mcse or budget.max_evaluations):
         target = max(target, _STRUGGLING_TARGET)
     cost = density.cost + fit.cost
-    further = budget.most_draws(density.cost, cost, sample.steps, sample.suspect, struggling)
-    return target, first.at_proposals.size + further
+    made = first.at_proposals.size
+    return target, budget.most_draws(density.cost, cost, sample.steps, sample.suspect, struggling, made)
 
 
 def _worth_annealing(bridge: Bridge, best_direct: float, left: int) -> bool:

@@ -93,6 +93,11 @@ class BatchFunction:
         return self._compiled is not None
 
     @property
+    def repeats(self) -> int:
+        """The points that a user's function was given twice."""
+        return 0 if self._program is None else self._program.repeats
+
+    @property
     def cost(self) -> float:
         """The work a point, known after the first call."""
         if self._program is not None:

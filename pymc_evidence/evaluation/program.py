@@ -47,6 +47,7 @@ class Program:
         self.width = 1  # numbers a point in the largest intermediate
         self.overhead = 0.0  # work a call, however few its points
         self.thread_safe = True
+        self.repeats = 0  # points that a user's function was given twice
         self._failed: Array | None = None
         self._rng = rng
         self._rows = len(examples[0]) if len(examples) else 4
@@ -142,7 +143,7 @@ class Program:
         except Exception as error:  # a form of the Op that its rule does not know
             reraise_if_stop(error)
             fast = None
-        step = loop if fast is None else partial(_falling_back, fast, loop)
+        step = loop if fast is None else partial(self._giving_up if black_box else _falling_back, fast, loop)
         # A rule is trusted only where it agrees with PyTensor's own implementation.
         ruled = fast is not None and (
             isinstance(node.op, CheckAndRaise) or _agree(step(*values), loop(*values))
@@ -154,6 +155,16 @@ class Program:
         self.thread_safe = False
         self.cost += Price.POINT_BY_POINT
         return self._add(step if ruled else loop, reads, Price.DEAR_ELEMENT)
+
+    def _giving_up(self, fast: Step, slow: Step, x: Array) -> Any:
+        """Call a vectorized function, and go point by point for good once it has raised an error."""
+        if not self.repeats:
+            try:
+                return fast(x)
+            except Exception as error:
+                reraise_if_stop(error)
+                self.repeats = len(x)
+        return slow(x)
 
     def _add_loop(self, node: Any, reads: list[int], values: list[Any], batched: list[bool]) -> list[int]:
         op, loop = node.op, Loop(node.op)

@@ -119,7 +119,10 @@ def _examine(problem: Problem, draws: Draws, plan: Plan, leave: _Leave) -> _Exam
             return replace(found, missed=modes.regions)
     except OutOfEvaluationsError:
         return replace(
-            found, draws=found.draws.noting(ran_out(problem.budget, "weigh what the search found"))
+            found,
+            draws=found.draws.noting(
+                ran_out(problem.budget, "weigh and sample what the search found", density.dim)
+            ),
         )
     remedy = 'Use method="bridge".' if sample.lost is None else 'Use method="tempering".'
     return replace(

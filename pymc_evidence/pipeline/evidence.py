@@ -50,7 +50,7 @@ def find_evidence(problem: Problem, name: str, settings: Settings) -> Outcome:
         draws = cover(problem, checked_draws(problem, plan), plan)
         return conclude(problem, name, *estimate_from(problem, draws, plan, method, settings))
     except OutOfEvaluationsError as error:
-        raise too_few_evaluations(problem.budget) from error
+        raise too_few_evaluations(problem.budget, problem.space.dim) from error
 
 
 def estimate_from(

@@ -55,7 +55,7 @@ def rough_posterior(
         history=history,
         sampler_steps=_STEPS,
     )
-    return choose_coordinates(reading, rng, straight=True)
+    return choose_coordinates(reading, lambda _: starts, rng, straight=True)
 
 
 def _feasible(space: Space, density: Density, starts: Array, hints: Array, rng: np.random.Generator) -> Array:

@@ -17,7 +17,7 @@ from pymc_evidence.coordinates.posterior import Posterior
 from pymc_evidence.pipeline.other_modes import report_searches, search_starts
 from pymc_evidence.pipeline.problem import Problem
 from pymc_evidence.pipeline.stages import Draws
-from pymc_evidence.pipeline.thrift import evaluations_to_sample, ran_out
+from pymc_evidence.pipeline.thrift import can_sample, ran_out
 from pymc_evidence.proposals.crossfit import CrossFit
 from pymc_evidence.proposals.flow import Flow
 from pymc_evidence.sampling.atlas import Atlas
@@ -128,10 +128,9 @@ def sample_afresh(problem: Problem, draws: Draws) -> Draws:
 def rescue(problem: Problem, draws: Draws, found: tuple[Region, ...] = ()) -> Draws:
     """Make a sample of our own in place of a fit's, and say what that lacked. `found` are other modes."""
     posterior, faults = draws.posterior, draws.findings.warnings
-    needed = evaluations_to_sample(posterior.density)
     task = "sample the other mode that the search found" if found else "make draws of our own instead"
-    capped = draws.noting(ran_out(problem.budget, task, needed))
-    if (problem.budget.max_evaluations or needed) < needed:
+    capped = draws.noting(ran_out(problem.budget, task, posterior.density.dim))
+    if not can_sample(problem.budget, posterior.density):
         return capped
     # What a black box is allowed by default is meant for a sound fit.
     posterior = replace(posterior, density=replace(posterior.density, budget=problem.budget))

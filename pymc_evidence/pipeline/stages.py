@@ -1,6 +1,7 @@
 """The stages that lead from a fit to draws that can be estimated from: read, check and propose."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ from pymc_evidence.pipeline.problem import Problem
 from pymc_evidence.pipeline.thrift import (
     are_enough,
     evaluations_needed,
-    evaluations_to_sample,
     require_evaluations,
+    require_evaluations_to_sample,
     thinned,
 )
 from pymc_evidence.proposals.choice import FAMILIES, cross_fit
@@ -71,12 +72,13 @@ def _rough(problem: Problem) -> Posterior:
     space, hints = problem.space, read_hints(problem.source, problem.space, problem.idata)
     starts = problem.prior.starts(hints, problem.rng)
     density = space.density(starts[:8], problem.budget, problem.options)
-    require_evaluations(problem.budget, evaluations_to_sample(density))
+    require_evaluations_to_sample(problem.budget, density)
     return rough_posterior(space, density, starts, hints, problem.rng)
 
 
 def _from_reading(problem: Problem, reading: Reading, plan: Plan) -> Draws:
-    return _check(choose_coordinates(reading, problem.rng, plan.straight, plan.tested), plan)
+    spread = partial(problem.prior.starts, rng=np.random.default_rng(0))
+    return _check(choose_coordinates(reading, spread, problem.rng, plan.straight, plan.tested), plan)
 
 
 def _from_fewer(problem: Problem, reading: Reading, plan: Plan) -> Draws | None:

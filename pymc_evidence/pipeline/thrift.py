@@ -24,7 +24,8 @@ _NEEDED, _NEEDED_EACH = 1200, 60
 _CLIMBING = 250  # gradients in the least search, which without a formula take a call for each coordinate
 # The same for draws of our own, from two runs with the fewest walkers that settle at once.
 _NEEDED_TO_SAMPLE, _NEEDED_TO_SAMPLE_EACH = 50_000, 10_000
-_NEXT_TRY = 3  # times a cap that ran out, since work that is cut short is seldom less than a third done
+_AMPLE = 3  # times that, for several modes or a slow start
+_REMEDY = "evaluations of the log density are needed. Raise it to that, or leave it out."
 
 
 def thinned(reading: Reading) -> tuple[Reading, Array]:
@@ -66,32 +67,44 @@ def evaluations_needed(density: Density, search: bool) -> int:
     return _NEEDED + _NEEDED_EACH * density.dim + search * climbing
 
 
-def evaluations_to_sample(density: Density) -> int:
-    """Return about the fewest evaluations with which we can make draws of our own."""
-    return _NEEDED_TO_SAMPLE + _NEEDED_TO_SAMPLE_EACH * density.dim
+def can_sample(budget: Budget, density: Density) -> bool:
+    """Tell whether any cap leaves room for draws of our own."""
+    return not budget.max_evaluations or budget.max_evaluations >= _needed_to_sample(density.dim)
+
+
+def _needed_to_sample(dim: int) -> int:
+    return _NEEDED_TO_SAMPLE + _NEEDED_TO_SAMPLE_EACH * dim
 
 
 def require_evaluations(budget: Budget, needed: int) -> None:
     """Refuse a cap that is too small to be useful."""
     if budget.max_evaluations and budget.max_evaluations < needed:
-        raise too_few_evaluations(budget, needed)
+        raise ValueError(f"{_too_few(budget)} for this model. At least {needed} {_REMEDY}")
 
 
-def too_few_evaluations(budget: Budget, needed: int = 0) -> ValueError:
+def require_evaluations_to_sample(budget: Budget, density: Density) -> None:
+    """Refuse a cap that is too small for draws of our own."""
+    if not can_sample(budget, density):
+        raise too_few_evaluations(budget, density.dim)
+
+
+def too_few_evaluations(budget: Budget, dim: int) -> ValueError:
     """Return the error for a cap that leaves no result."""
-    return ValueError(
-        f"max_evaluations={budget.max_evaluations} is too few for this model. {_need(budget, needed)}"
-    )
+    return ValueError(f"{_too_few(budget)} for this model. {_advice(budget, dim)}")
 
 
-def ran_out(budget: Budget, task: str, needed: int = 0) -> Findings:
+def ran_out(budget: Budget, task: str, dim: int) -> Findings:
     """Report that the cap ended a task, without which the number is in doubt."""
-    text = f"max_evaluations={budget.max_evaluations} is too few to {task}, so mass may be missing."
-    return Findings(warnings=(ConvergenceWarning(f"{text} {_need(budget, needed)}"),))
+    text = f"{_too_few(budget)} to {task}, so mass may be missing. {_advice(budget, dim)}"
+    return Findings(warnings=(ConvergenceWarning(text),))
 
 
-def _need(budget: Budget, needed: int) -> str:
-    """Say how many evaluations are `needed`, or else guess from the cap that has run out."""
-    cap = budget.max_evaluations or 0
-    count = f"At least {needed}" if needed > cap else f"About {_NEXT_TRY * cap}"
-    return f"{count} evaluations of the log density are needed. Raise it to that, or leave it out."
+def _too_few(budget: Budget) -> str:
+    return f"max_evaluations={budget.max_evaluations} is too few"
+
+
+def _advice(budget: Budget, dim: int) -> str:
+    """Name a cap that is as a rule enough for draws of our own."""
+    least = _needed_to_sample(dim)
+    ample = _AMPLE * max(least, budget.max_evaluations or 0)
+    return f"Draws of our own take {least} at the least, and as a rule up to {ample} {_REMEDY}"

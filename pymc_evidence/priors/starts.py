@@ -21,6 +21,7 @@ from pymc_evidence.reading.space import Space, Variable
 
 # Beyond this, a vague prior's draws only overflow.
 _MAX_LOG = 30.0
+_POWERS, _POWERS_BEYOND = (-2.5, 2), (0.4, 1.6)  # of ten: the distances of guessed starts, in scales
 
 
 def prior_starts(
@@ -93,12 +94,15 @@ def _reach(variable: Variable) -> tuple[float, float]:
 
 def _spread(hints: Array, count: int, rng: np.random.Generator) -> Array:
     """Return points at distances of many orders of magnitude."""
-    hints = hints if len(hints) > 1 else np.array([[-1.0], [1.0]]).repeat(hints.shape[1], axis=1)
+    given = len(hints) > 1
+    hints = hints if given else np.array([[-1.0], [1.0]]).repeat(hints.shape[1], axis=1)
     centre, kind = hints.mean(axis=0), rng.integers(3, size=(count, 1))
+    powers = rng.uniform(*_POWERS, (count, 1))
+    # Starts that are closer in than the hints only lead back to them, so half of these lie just beyond.
+    beyond = given & (kind < 2) & (np.arange(count)[:, None] % 2 == 1)
+    powers = np.where(beyond, np.interp(powers, _POWERS, _POWERS_BEYOND), powers)
     # Around the hints, around zero on their scale, and around zero on a scale that owes them nothing.
-    scale = np.where(kind == 2, 3.0, hints.std(axis=0) + kind * np.abs(centre)) * 10 ** rng.uniform(
-        -2.5, 2, (count, 1)
-    )
+    scale = np.where(kind == 2, 3.0, hints.std(axis=0) + kind * np.abs(centre)) * 10**powers
     return (kind == 0) * centre + scale * rng.standard_normal((count, len(centre)))
 
 

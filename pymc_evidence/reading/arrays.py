@@ -6,11 +6,13 @@ import numpy as np
 from scipy import fft
 
 from pymc_evidence._arrays import Array
+from pymc_evidence.reading.draws import MIN_DRAWS
 
 _WATCHED = 8  # parameters whose autocorrelation is measured
 _MIN_WALKERS, _MIN_STEPS = 3, 20  # an ensemble has more. NUTS can alternate, which looks like two walkers.
 # By how much a walker's draws must be more alike than neighbouring rows: at least, and in standard errors.
 _ALIKE, _SIGNIFICANT = 0.1, 6.0
+_FURTHEST = 1e11  # in widths of the draws: a distance that leaves them five digits
 
 
 def read_draws(draws: Any) -> tuple[Array, tuple[str, ...]]:
@@ -22,12 +24,17 @@ def read_draws(draws: Any) -> tuple[Array, tuple[str, ...]]:
     if x.ndim not in (2, 3) or not x.size:
         found = f"an array of shape {x.shape}" if x.size else f"this {type(draws).__name__}"
         raise ValueError(
-            f"`draws` must be an array of (chain, draw, parameter) or (draw, parameter), not {found}. For "
-            "one parameter, add an axis with `draws[..., None]`."
+            f"`draws` must be an array of (chain, draw, parameter) or (draw, parameter), not {found}. Cut "
+            "chains to one length. For one parameter, add an axis with `draws[..., None]`."
         )
     if count := int((~np.isfinite(x)).sum()):
         raise ValueError(f"`draws` holds {count} NaN or infinite values. Drop the draws that hold them.")
     rows = x.reshape(-1, x.shape[-1])
+    if len(rows) < min(x.shape[-1], MIN_DRAWS):
+        raise ValueError(
+            f"`draws` of shape {x.shape} are {len(rows)} draws of {x.shape[-1]} parameters. Put the "
+            "parameters last, or for a single one add an axis with `draws[..., None]`."
+        )
     if len(still := np.flatnonzero(np.ptp(rows, axis=0) == 0)) and len(rows) > 1:
         raise ValueError(
             f"Parameters {still.tolist()} are constant in `draws`. Leave them out of the density."
@@ -78,7 +85,24 @@ def read_bounds(lower: Any, upper: Any, draws: Array | None) -> tuple[Array, Arr
             f"Draws of parameters {np.flatnonzero(outside).tolist()} lie outside `lower` and `upper`. Give "
             "the bounds of the density's support, in the order of the columns."
         )
+    if draws is not None:
+        _require_resolution(low, high, draws.reshape(-1, dim))
     return low, high
+
+
+def _require_resolution(low: Array, high: Array, rows: Array) -> None:
+    """Refuse bounds so far off that the distance from them cannot tell the draws apart."""
+    first, middle, last = np.quantile(rows, [0.05, 0.5, 0.95], axis=0)
+    distance = np.minimum(middle - low, high - middle)
+    if len(
+        far := np.flatnonzero(
+            np.isfinite(distance) & (distance > _FURTHEST * (last - first)) & (last > first)
+        )
+    ):
+        raise ValueError(
+            f"The bounds of parameters {far.tolist()} are so far from their draws that digits would be lost. "
+            "Give None for them in `lower` and `upper`."
+        )
 
 
 def _bound(name: str, given: Any, absent: float) -> Array:

@@ -231,8 +231,10 @@ def make_density(
         function = plain if budget.executor is None else Spread(plain, inputs, budget.executor)
 
         def call(x: Array) -> list[Array]:
-            before, found = function.failures, function(*_split(x, variables))
-            budget.spent.failures += function.failures - before
+            failures, repeats = function.failures, plain.repeats
+            found = function(*_split(x, variables))
+            budget.spent.failures += function.failures - failures
+            budget.spent.evaluations += max(0, plain.repeats - repeats)
             return found
 
         return call

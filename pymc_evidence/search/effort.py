@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_evidence._arrays import Density
-from pymc_evidence._budget import GRADIENT, Price
+from pymc_evidence._budget import GRADIENT, Calls, Price
 from pymc_evidence.sampling.tempering import USUAL_STAGES
 
 LINE_POINTS = 24  # on each line through the draws
@@ -55,6 +55,8 @@ class SearchEffort:
         iterations = int(np.clip(work / GRADIENT / sloped.overhead, _ITERATIONS[0], longest))
         iteration = max(_CLIMBS * work / GRADIENT / iterations, _LEAST_BATCH * sloped.overhead)
         most_climbs = min(_MAX_CLIMBS, max(_CLIMBS_AT_ANY_SIZE, _CLIMBED_NUMBERS // density.dim))
+        rationed = _CLIMBS * Calls.SEARCH * density.budget.left / (iterations * sloped.calls_per_gradient)
+        most_climbs = int(max(_MIN_CLIMBS, min(most_climbs, rationed)))
         tempering_call = _TEMPERING * work / USUAL_STAGES / (TEMPERING_MOVES + 1)
         region = _REGION_GRADIENTS * GRADIENT * density.cost
         return cls(

@@ -64,7 +64,8 @@ def evidence_from_density(
     Returns
     -------
     Evidence
-        It compares with any other. If it has `draws` of its own, their variable is ``x``.
+        It compares with any other. If it has `draws` of its own, their variable is ``x``. Warnings
+        name a parameter by its column, as in ``bounded parameter[2]``.
 
     Warns
     -----

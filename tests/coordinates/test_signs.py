@@ -7,12 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+import pymc_evidence as pe
 from pymc_evidence._budget import Budget
 from pymc_evidence.coordinates.detection import find_symmetries
 from pymc_evidence.coordinates.relabelling import Part
 from pymc_evidence.coordinates.symmetry import Fold, Symmetry
 from pymc_evidence.pipeline.problem import read_problem
-from tests.helpers import as_fit, assert_right, evidence
+from tests.helpers import as_fit, assert_right, evidence, on_line
 from tests.reference.applied import cfa_three_factors
 
 
@@ -40,6 +41,20 @@ def test_overlapping_sets_are_folded_whichever_images_the_chains_found(signs):
     result = evidence(model, as_fit(x=x))
     assert_right(result, exact, 0.005)
     assert result.draws is None
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_symmetry_that_ends_far_from_the_draws_is_not_folded(side):
+    def mean(x, switch):
+        return switch(side * x < 9, x * x, 25 + 5 * (x - 12 * side))
+
+    with pm.Model() as model:
+        pm.Normal("y", mean(pm.Normal("x", 0, 8), pm.math.switch), 3, observed=25.0)
+    x = np.linspace(-40, 40, 160_001)
+    log_f = stats.norm.logpdf(x, 0, 8) + stats.norm.logpdf(25, mean(x, np.where), 3)
+    near = np.abs(x - 5) < 3
+    with pytest.warns(pe.IncompleteDrawsWarning):
+        assert_right(evidence(model, as_fit(x=on_line(x[near], log_f[near])[0])), on_line(x, log_f)[1])
 
 
 def test_a_set_that_a_prior_tilts_is_not_folded():

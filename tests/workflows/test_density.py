@@ -89,6 +89,38 @@ def test_mode_that_the_draws_lack(bound):
     assert_right(result, LOG_MASS, 0.01)
 
 
+@pytest.mark.parametrize("place", [-9, 9])
+def test_mode_that_breaks_a_symmetry_far_from_the_draws(place):
+    def log_density(x):
+        pair = np.logaddexp(*(stats.norm.logpdf(x[:, 0], centre, 0.5) for centre in (5, -5))) - np.log(2)
+        return np.logaddexp(pair, stats.norm.logpdf(x[:, 0], place, 0.3))
+
+    with pytest.warns(pe.IncompleteDrawsWarning):
+        assert_right(integrate(log_density, 5 + NORMAL[..., :1] / 2, vectorized=True), np.log(2))
+
+
+def test_wall_too_far_out_to_be_seen_is_within_the_error():
+    def log_density(x):
+        return np.where(x[:, 0] < 4.7, normal(x - 1), -np.inf)
+
+    result = integrate(log_density, NORMAL.clip(max=3.6) + 1, gradient=lambda x: 1 - x, vectorized=True)
+    assert_right(result, LOG_MASS + stats.norm.logcdf(3.7))
+
+
+def test_cap_counts_the_batch_that_raised():
+    def log_density(x):
+        rows.append(len(x))
+        if (x > 4.5).any():
+            raise ValueError("out of range")
+        return normal(x - 1)
+
+    rows = []
+    result = integrate(log_density, NORMAL.clip(max=3.4) + 1, vectorized=True, max_evaluations=3000)
+    assert_right(result, LOG_MASS + 2 * stats.norm.logcdf(3.5))
+    assert sum(rows) <= 3000
+    assert "raised an error at" in " ".join(result.notes)
+
+
 def test_draws_of_another_density():
     with pytest.warns(pe.MismatchWarning):
         assert not integrate(normal, 1.5 * NORMAL, vectorized=True).reliable
@@ -132,6 +164,8 @@ REFUSALS = {
     "`draws` must be an array.*dict": {"draws": {"x": NORMAL}},
     "`draws` holds 2000 NaN": {"draws": NORMAL * [1, np.nan]},
     r"Parameters \[1\] are constant": {"draws": NORMAL * [1, 0]},
+    "are 2 draws of 500 parameters": {"draws": NORMAL[0].T},
+    r"bounds of parameters \[0\] are so far": {"lower": [-1e30, -9]},
     "Too few draws": {"draws": NORMAL[0, :30]},
     "needs a finite `lower` and `upper`": {"draws": None, "lower": [0, 0]},
     "how many parameters": {"draws": None, "lower": 0, "upper": 1},
