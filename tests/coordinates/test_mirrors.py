@@ -54,7 +54,7 @@ def test_factor_from_exact_draws_of_its_lighter_sign():
     loading = on_line(grid[:3000], log_f[:3000])[0][:, None]
     score = rng.normal(loading * y / (loading**2 + 0.09), 0.3 / np.hypot(loading, 0.3))
     with pytest.warns(pe.IncompleteDrawsWarning):
-        result = evidence(model, as_fit(loading=loading[:, 0], score=score))
+        result = evidence(model, as_fit(loading=loading[:, 0], score=score), random_seed=1)
     assert_right(result, on_line(grid, log_f)[1])
 
 
