@@ -80,9 +80,8 @@ RUNAWAY_LOG, RUNAWAY = 100.0, 1e30
 UNSEEN = 3.0
 # The error that no number of proposal draws removes, times the number of posterior draws.
 RESOLUTION = 0.02
-BLIND_RESOLUTION = (
-    0.5  # the same for a black box, which gets too few proposal draws to show a far wall or tail
-)
+# The same for a black box, which gets too few proposal draws to show a far wall or tail.
+BLIND_RESOLUTION = 0.5
 
 
 def overlaps(draws: float, mcse: float) -> bool:

@@ -1,7 +1,7 @@
 """Find the symmetries of a logp, by trying it at relabelled and negated points."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -21,15 +21,64 @@ _FAR_GAP = 1e-4  # relative to the log density
 _RANGE_POINTS = 200  # enough to show the range of a label or a share
 
 
-def find_symmetries(space: Space, density: Density, x: Array, scattered: bool) -> tuple[Symmetry, ...]:
-    """Return independent symmetries that hold at a spread of the points, each on the fewest variables.
+@dataclass(frozen=True)
+class _FarPoints:
+    """Points spread over the prior. If a symmetry fails there, its fold may lose a mode, or count two."""
 
-    Changes of sign are also looked for among `scattered` entries, and not only along whole axes.
+    space: Space
+    density: Density
+    x: Array
+    logp: Array
+    lowest: float  # the log density below which a point tells nothing
+
+    @classmethod
+    def choose(cls, space: Space, density: Density, spread: Array, draw: Array) -> "_FarPoints":
+        x = spread[: density.affordable(*_FAR_POINTS)].copy()
+        for variable in (v for v in space.variables if v.transform is not None):
+            x[:, variable.place] = x[:, variable.place].clip(-_EXACT_REACH, _EXACT_REACH)
+        return cls(space, density, x, density.logp(x), float(density.logp(draw[None])[0]) - _DEEPEST)
+
+    def only(self, rows: Array) -> "_FarPoints":
+        return replace(self, x=self.x[rows], logp=self.logp[rows])
+
+    def breaking(self, change: Callable[[Values], Values]) -> Array:
+        """Return the rows at which a change alters the density."""
+        images = self.space.unconstrain(change(self.space.constrain(self.x)))
+        other = self.density.logp(images)
+        top = np.maximum(self.logp, other)
+        telling = np.isfinite(images).all(axis=1) & (top > self.lowest)
+        return np.flatnonzero(telling & ~(np.abs(other - self.logp) < _FAR_GAP * (100 + np.abs(top))))
+
+
+def find_symmetries(
+    space: Space, density: Density, x: Array, spread: Callable[[Array], Array], scattered: bool
+) -> tuple[Symmetry, ...]:
+    """Return independent symmetries, each on the fewest variables.
+
+    They hold at the draws `x`, and at the points that `spread` makes of those to cover the prior. Changes of
+    sign are also looked for among `scattered` entries, and not only along whole axes.
     """
+    found = _search(space, density, x, scattered, None)
+    if not found:
+        return ()
+    far = _FarPoints.choose(space, density, spread(x), x[0])
+    broken = np.concatenate([far.breaking(partial(_random_images, s))[:_WITNESSES] for s in found])
+    if not len(broken):
+        return found
+    # One that holds only near the draws may hide a true one of more variables. With two distant groups of
+    # equal size, a mixture's weights can be swapped without its means.
+    found = _search(space, density, x, scattered, far.only(np.unique(broken)))
+    return tuple(s for s in found if not len(far.breaking(partial(_random_images, s))))
+
+
+def _search(
+    space: Space, density: Density, x: Array, scattered: bool, far: _FarPoints | None
+) -> tuple[Symmetry, ...]:
+    """Return the symmetries that hold at the draws, and at a few `far` points."""
     values = space.constrain(x)
     rows = np.linspace(0, len(next(iter(values.values()))) - 1, _WITNESSES).astype(int)
     witnesses = {name: v[rows] for name, v in values.items()}
-    proved = partial(_proved, space, density, witnesses)
+    proved = partial(_proved, space, density, witnesses, far)
     thinned = {name: v[:: 1 + len(v) // _RANGE_POINTS] for name, v in values.items()}
     changes = proved(candidate_changes(space, thinned))
     found: list[Symmetry] = []
@@ -56,29 +105,6 @@ def find_symmetries(space: Space, density: Density, x: Array, scattered: bool) -
     return tuple(kept)
 
 
-def holding_far_out(
-    space: Space, density: Density, symmetries: Sequence[Symmetry], spread: Array, usual: float
-) -> tuple[Symmetry, ...]:
-    """Keep the symmetries that also hold at points `spread` over the prior. Draws have the `usual` logp.
-
-    Where one does not, a mode may lie that the fold would lose, or count twice.
-    """
-    x = spread[: density.affordable(*_FAR_POINTS)].copy()
-    for variable in (v for v in space.variables if v.transform is not None):
-        x[:, variable.place] = x[:, variable.place].clip(-_EXACT_REACH, _EXACT_REACH)
-    values = space.constrain(x)
-    logp = density.logp(x)
-
-    def holds(symmetry: Symmetry) -> bool:
-        images = space.unconstrain(_random_images(symmetry, values))
-        other = density.logp(images)
-        top = np.maximum(logp, other)
-        telling = np.isfinite(images).all(axis=1) & (top > usual - _DEEPEST)
-        return bool((np.abs(other - logp) < _FAR_GAP * (100 + np.abs(top)))[telling].all())
-
-    return tuple(filter(holds, symmetries))
-
-
 def _random_images(symmetry: Symmetry, values: Values) -> Values:
     rng, count = np.random.default_rng(0), len(next(iter(values.values())))
     choice = rng.permuted(np.tile(np.arange(len(symmetry.members)), (count, 1)), axis=1)
@@ -97,10 +123,13 @@ def _ties_can_be_counted(symmetry: Symmetry, found: list[Symmetry]) -> bool:
     return not (symmetry.whole and (others or any(part.kind == "labels" for part in symmetry.parts)))
 
 
-def _proved(space: Space, density: Density, witnesses: Values, changes: list[Change]) -> list[Change]:
+def _proved(
+    space: Space, density: Density, witnesses: Values, far: _FarPoints | None, changes: list[Change]
+) -> list[Change]:
     """Return the changes that hold at all the witnesses. The first alone rules out nearly all the others."""
     changes = _unchanged(space, density, changes, {name: v[:1] for name, v in witnesses.items()})
-    return _unchanged(space, density, changes, witnesses)
+    changes = _unchanged(space, density, changes, witnesses)
+    return [change for change in changes if far is None or not len(far.breaking(change))]
 
 
 def _finest_first(

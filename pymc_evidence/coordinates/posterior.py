@@ -9,7 +9,7 @@ import numpy as np
 from pymc_evidence._arrays import Array, Density, History, Sample
 from pymc_evidence._budget import Price
 from pymc_evidence.coordinates.chart import Chart
-from pymc_evidence.coordinates.detection import find_symmetries, holding_far_out
+from pymc_evidence.coordinates.detection import find_symmetries
 from pymc_evidence.coordinates.mirrors import find_mirrors
 from pymc_evidence.coordinates.symmetry import Fold, Sorting, Symmetry, fold
 from pymc_evidence.reading import draws
@@ -83,12 +83,9 @@ def choose_coordinates(
     space, density, x, rounded = reading.space, reading.density, reading.x, reading.rounded
     clear = np.flatnonzero(~rounded)
     probed = clear[:: 1 + len(clear) // density.affordable(*_PROBED)]
-    symmetries = find_symmetries(space, density, x[probed], straight)
+    symmetries = find_symmetries(space, density, x[probed], spread, straight)
     symmetries = tuple(s for s in symmetries if set(tested).isdisjoint(s.names) and (straight or not s.whole))
     folds: list[Fold | Sorting] = []
-    if symmetries:
-        usual = float(density.logp(x[clear[:1]])[0])
-        symmetries = holding_far_out(space, density, symmetries, spread(x[probed]), usual)
     if symmetries:
         values, folds = fold(symmetries, space.constrain(x), rng)
         x = draws.unconstrain_draws(space, values)[0]

@@ -60,7 +60,7 @@ def test_symmetry_that_ends_far_from_the_draws_is_not_folded(side):
 def test_a_set_that_a_prior_tilts_is_not_folded():
     model, x, _ = chain_of_products(tilt=0.3)
     space = read_problem(model, None, Budget(), np.random.default_rng(0)).space
-    (found,) = find_symmetries(space, space.density(x), x, scattered=True)
+    (found,) = find_symmetries(space, space.density(x), x, lambda x: 3 * x, scattered=True)
     assert {entry for part in found.signed for entry in part.entries} == {1, 2}
 
 
@@ -68,7 +68,7 @@ def test_each_factor_changes_sign_with_its_correlations():
     rng = np.random.default_rng(0)
     space = read_problem(cfa_three_factors(), None, Budget(), rng).space
     x = rng.normal(0.5, 0.05, (200, space.dim))
-    found = find_symmetries(space, space.density(x), x, scattered=True)
+    found = find_symmetries(space, space.density(x), x, lambda x: 3 * x, scattered=True)
     loadings = sorted(part.entries for s in found for part in s.signed if part.names == ("loading",))
     assert len(found) == 3
     assert {entry for entries in loadings for entry in entries} == set(range(9))
