@@ -30,6 +30,7 @@ def two_fits(name):
             f"{label}reliable": result.reliable,
         }
     row |= {"ratio": ours / fit, "mcse": result.mcse, "rescued": result.draws is not None}
+    print(f"{name}: {ours:.2f} s against {fit:.2f}", file=sys.stderr)  # the whole run takes many minutes
     return row | {"parameters": result.diagnostics["parameters"]}
 
 
