@@ -39,6 +39,7 @@ from pymc_evidence.evaluation.reference import perform
 Step = Callable[..., Any]
 Rule = Callable[[Any, list[Any], list[bool]], Step | None]
 _RULES: dict[type, Rule] = dict(LINEAR_RULES)
+_LONG_ROW = 5000  # entries, whose sparse product takes as long as calling it
 
 
 def find_rule(op: Any) -> Rule | None:
@@ -297,7 +298,7 @@ def _scatter(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
         out = np.array(x, order="C").reshape(len(x), size)
         y = np.broadcast_to(_padded(y, positions.ndim), (len(x), *positions.shape)).reshape(len(x), count)
         if adder is not None:
-            out += (adder @ y.T).T
+            out += _added_up(adder, y)
         elif node.op.set_instead_of_inc:
             out[:, where] = y
         else:
@@ -305,3 +306,10 @@ def _scatter(node: Any, values: list[Any], batched: list[bool]) -> Step | None:
         return out.reshape(x.shape)
 
     return run
+
+
+def _added_up(adder: sparse.csr_array, y: Array) -> Array:
+    # SciPy starts a loop over the rows for each entry, which on tall data are too few to repay that.
+    if len(y) <= SHORT_AXIS and y.shape[1] >= _LONG_ROW:
+        return np.stack([adder @ row for row in y])
+    return (adder @ y.T).T

@@ -135,6 +135,15 @@ def test_random_graphs_and_their_gradients(seed):
     assert not function.is_compiled
 
 
+@pytest.mark.parametrize("rows", [1, 3, 40])
+def test_sums_by_group_over_tall_data(rows):
+    x, rng = pt.tensor("x", shape=(6000,)), np.random.default_rng(0)
+    groups, points = rng.integers(7, size=6000), rng.normal(size=(rows, 6000))
+    function = BatchFunction(Graph([x], [pt.ones(7)[groups].inc(x)]))
+    np.testing.assert_allclose(function(points)[0], [1 + np.bincount(groups, point) for point in points])
+    assert function.thread_safe  # or else the rule was refused
+
+
 def test_large_triangles():
     x, rng = pt.tensor("x", shape=(20, 20)), np.random.default_rng(0)
     points = rng.normal(size=(9, 20, 20)) + 9 * np.eye(20)
