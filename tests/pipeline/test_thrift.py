@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pytensor import wrap_py
+from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import pymc_evidence as pe
