@@ -3,6 +3,7 @@
 Both samples enter as log ratios, log target minus log proposal.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from pymc_evidence._statistics import effective_size, log_mean_exp, relative_ter
 from pymc_evidence.checks import limits
 
 _TRACE_POINTS = 30
+_ROUNDING = 1e-5  # all that varies in the log ratios of an exact proposal
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Bridge:
     draw_variance: float
     proposal_variance: float
     overlap: float  # effective number of draws that either sample could have produced
+    size: float  # effective number of all the draws
 
     @property
     def mcse(self) -> float:
@@ -69,7 +72,7 @@ class Bridge:
     def _trace(self) -> dict[str, Any]:
         if not np.isfinite(self.value):
             return {}
-        offset = np.log(_size(self.at_draws) / self.at_proposals.size)
+        offset = np.log(self.size / self.at_proposals.size)
         shares = np.linspace(0, 1, _TRACE_POINTS + 1)[1:]
         running = []
         for share in shares:
@@ -104,15 +107,14 @@ def running_mean(log_terms: Array) -> Array:
     return np.log(totals[ends - 1] / ends)
 
 
-def _size(at_draws: Array) -> float:
+def _size(at_draws: Array, cuts: Sequence[int] = ()) -> float:
     finite = at_draws[np.isfinite(at_draws)]
     if not finite.size:
         return 1.0
-    low, high = np.quantile(finite, [0.005, 0.995])
-    # With an exact proposal, all that varies is rounding, which steps from fold to fold.
-    return (
-        at_draws.size if high - low < 1e-5 else min(at_draws.size, effective_size(at_draws.clip(low, high)))
-    )
+    # Each fold's proposal wastes its own share of mass. The steps that this leaves are no autocorrelation.
+    folds = np.split(at_draws.clip(*np.quantile(finite, [0.005, 0.995])), cuts, axis=1)
+    levelled = np.hstack([fold - fold.mean() for fold in folds if fold.size])
+    return at_draws.size if np.ptp(levelled) < _ROUNDING else min(at_draws.size, effective_size(levelled))
 
 
 def _log_terms(at_draws: Array, at_proposals: Array, shift: float) -> tuple[Array, Array]:
@@ -124,16 +126,19 @@ def _variance(log_terms: Array) -> float:
     return variance_of_mean(terms) if terms.ndim == 2 else float(terms.var(ddof=1) / terms.size)
 
 
-def solve(at_draws: Array, at_proposals: Array, draw_inflation: float = 1.0) -> Bridge:
+def solve(
+    at_draws: Array, at_proposals: Array, draw_inflation: float = 1.0, cuts: Sequence[int] = ()
+) -> Bridge:
     """Solve for the log ratio of the normalising constants.
 
-    `at_draws` is (chain, draw). `at_proposals` is flat for independent draws, or else by chain too.
+    `at_draws` is (chain, draw), and has a new proposal at each of the `cuts`. `at_proposals` is flat for
+    independent draws, or else by chain too.
     """
     pooled = np.concatenate([at_draws.ravel(), at_proposals.ravel()])
     if not (np.isfinite(at_draws).any() and np.isfinite(at_proposals).any()):
         blank = np.ones(at_draws.shape), np.ones(at_proposals.shape)
-        return Bridge(at_draws, at_proposals, np.nan, *blank, np.inf, np.inf, 0.0)
-    draws = _size(at_draws)
+        return Bridge(at_draws, at_proposals, np.nan, *blank, np.inf, np.inf, 0.0, 1.0)
+    draws = _size(at_draws, cuts)
     offset = np.log(draws / (at_proposals.size if at_proposals.ndim == 1 else _size(at_proposals)))
 
     def imbalance(value: float) -> float:
@@ -156,6 +161,7 @@ def solve(at_draws: Array, at_proposals: Array, draw_inflation: float = 1.0) -> 
         draw_variance=draw_inflation * _variance(above),
         proposal_variance=_variance(below),
         overlap=float(draws * np.exp(log_mean_exp(above))),
+        size=draws,
     )
 
 
@@ -163,7 +169,7 @@ def predicted_mcse(bridge: Bridge, proposal_draws: float) -> float:
     """Predict the error that the same bridge would have with more proposal draws."""
     if not np.isfinite(bridge.value):
         return np.inf
-    shift = np.log(_size(bridge.at_draws) / proposal_draws) - bridge.value
+    shift = np.log(bridge.size / proposal_draws) - bridge.value
     above, below = _log_terms(bridge.at_draws, bridge.at_proposals, shift)
     return float(np.sqrt(_variance(above) + _variance(below) * below.size / proposal_draws))
 

@@ -23,6 +23,7 @@ class TwoSamples:
     def __init__(self, density: Density, sample: Sample, fit: CrossFit, rng: np.random.Generator) -> None:
         self._density, self._fit, self._rng = density, fit, rng
         self._at_draws = fit.log_ratios(sample)
+        self._cuts = [int(rows) // sample.chains for rows in np.cumsum([len(f) for f in fit.folds[:-1]])]
         self._at_proposals: list[Array] = []
         self._agreement = Agreement(density, sample)
 
@@ -37,7 +38,8 @@ class TwoSamples:
                 done += len(x)
                 report("Drawing from the proposal", done / count)
         # Folds that fit for each other can at worst double the variance from the draws.
-        return solve(self._at_draws, np.concatenate(self._at_proposals), 2.0 if self._fit.mutual else 1.0)
+        inflation = 2.0 if self._fit.mutual else 1.0
+        return solve(self._at_draws, np.concatenate(self._at_proposals), inflation, self._cuts)
 
     def estimate(self, bridge: Bridge) -> Estimate:
         """Report the latest bridge, with the test of the draws."""

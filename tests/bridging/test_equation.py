@@ -35,6 +35,14 @@ def test_errors_are_calibrated_under_autocorrelation(correlation):
     assert 0.9 <= np.mean([abs(b.value) < 1.96 * b.mcse for b in bridges]) <= 0.99
 
 
+@pytest.mark.parametrize("correlation", [0, 0.9])
+def test_steps_between_folds_are_no_autocorrelation(correlation):
+    at_draws, at_proposals = log_ratios(np.random.default_rng(0), 0.1, correlation)
+    stepped = at_draws + np.repeat([0.0, 0.4, 0.1], [300, 350, 350])
+    size = at_draws.size * (1 - correlation) / (1 + correlation)
+    assert solve(stepped, at_proposals, cuts=[300, 650]).size == pytest.approx(size, rel=0.3)
+
+
 @pytest.mark.parametrize("spread", [12, 1000])
 def test_samples_that_do_not_meet_are_reported(spread):
     found = solve(*log_ratios(np.random.default_rng(0), spread)).estimate("Do this.")
