@@ -40,12 +40,20 @@ def roots_along(residual: Residual, y: Array, column: int, centre: float) -> tup
     # A change of sign may be a pole or a jump, and then the residual is far from zero.
     small, slack = residual.is_small(residual.function(found))[:, 0], (right - left) / 2**_BISECTIONS
     arrived &= small & (np.abs(found[:, column] - start[:, column]) <= 2 * slack)
+    arrived &= ~_has_faded(residual, start, column, 2 * slack)
     doubtful[rows[small & ~arrived & (kinds[rows, cells] * kinds[rows, cells + 1] < 0)]] = True
     rows, found = rows[arrived], found[arrived, column]
     order = np.arange(len(rows)) - np.searchsorted(rows, rows)
     roots = np.full((len(y), order.max(initial=-1) + 1), np.nan)
     roots[rows, order] = found
     return roots, doubtful
+
+
+def _has_faded(residual: Residual, y: Array, column: int, reach: Array) -> Array:
+    """Tell where the residual is exactly zero beside a point, as when both sides of an equality underflow."""
+    return (along(residual, y, column, y[:, column, None] + np.outer(reach, [-1, 1]))[..., 0] == 0).any(
+        axis=1
+    )
 
 
 def _with_turns(residual: Residual, y: Array, column: int, places: Array) -> tuple[Array, Array]:
