@@ -60,6 +60,8 @@ class Mixture:
             + np.log(self.weights)[:, None]
             - np.where(below > 0, freedom * np.log1p(below.clip(0) / freedom), below)
         )
+        # A component that was fitted to points near the end of floating point has no typical density.
+        terms[~np.isfinite(self._typical[:, 0])] = -1e300
         return terms - np.logaddexp.reduce(terms, axis=0)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
