@@ -220,8 +220,8 @@ def reading_op(op: Any) -> Any:
     return reader(op.idx_list) if hasattr(op, "idx_list") else reader()
 
 
-def joining_axis(op: Any, values: list[Any], position: int) -> tuple[int, list[int]]:
-    """Return the axis of a Join or Split, an input under PyMC 5, and the other inputs' places."""
+def axis_of(op: Any, values: list[Any], position: int) -> tuple[int, list[int]]:
+    """Return the axis of a Join, Split or Sort, an input in older releases, and the other inputs' places."""
     places = list(range(len(values)))
     if hasattr(op, "axis"):
         return int(op.axis), places

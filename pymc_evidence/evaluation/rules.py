@@ -25,12 +25,13 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.sort import ArgSortOp, SortOp
 from pytensor.tensor.special import LogSoftmax, Softmax
 from scipy import sparse, special
 
 from pymc_evidence._arrays import Array
 from pymc_evidence._budget import Price
-from pymc_evidence._compat import INDEXING, is_builtin, joining_axis, reading_op
+from pymc_evidence._compat import INDEXING, axis_of, is_builtin, reading_op
 from pymc_evidence.evaluation.elementwise import SHORT_AXIS
 from pymc_evidence.evaluation.linear import LINEAR_RULES
 from pymc_evidence.evaluation.plain import PlainFunction
@@ -163,6 +164,13 @@ def _accumulate(node: Any, values: list[Any], batched: list[bool]) -> Step | Non
     return lambda x: function(x, axis=axis, dtype=node.outputs[0].type.dtype)
 
 
+@_rule(SortOp, ArgSortOp, first_only=True)
+def _sort(node: Any, values: list[Any], batched: list[bool]) -> Step:
+    function = np.sort if isinstance(node.op, SortOp) else np.argsort
+    (axis,) = _axes(axis_of(node.op, values, 1)[0], values[0].ndim - 1)
+    return lambda x, *_: function(x, axis, node.op.kind)
+
+
 @_rule(MakeVector)
 def _stack(node: Any, values: list[Any], batched: list[bool]) -> Step:
     first, dtype = batched.index(True), np.dtype(node.outputs[0].type.dtype)
@@ -178,14 +186,14 @@ def _stack(node: Any, values: list[Any], batched: list[bool]) -> Step:
 
 @_rule(Join)
 def _join(node: Any, values: list[Any], batched: list[bool]) -> Step:
-    axis, places = joining_axis(node.op, values, 0)
+    axis, places = axis_of(node.op, values, 0)
     axis, dtype = axis % node.outputs[0].type.ndim + 1, node.outputs[0].type.dtype
     return lambda *xs: np.concatenate(_with_batch(xs, batched)[places[0] :], axis=axis, dtype=dtype)
 
 
 @_rule(Split, first_only=True)
 def _split(node: Any, values: list[Any], batched: list[bool]) -> Step:
-    axis = joining_axis(node.op, values, 1)[0] % node.outputs[0].type.ndim + 1
+    axis = axis_of(node.op, values, 1)[0] % node.outputs[0].type.ndim + 1
     return lambda x, *_: np.split(x, np.cumsum(values[-1])[:-1], axis=axis)
 
 
