@@ -23,6 +23,10 @@ INTERFACE = [
     for name, promised in json.loads(path.read_text()).items()
 ]
 
+# Since 0.2.0, the pickled results are of y ~ N(b, 1) with b ~ N(0, 1).
+Y = np.array([0.9, 0.2, 1.4])
+WITH_B, WITHOUT_B = stats.multivariate_normal.logpdf(Y, cov=np.eye(3) + 1), stats.norm.logpdf(Y).sum()
+
 
 def arguments(function):
     """Return each argument's name, kind and default, as they are recorded."""
@@ -60,10 +64,7 @@ def test_results_pickled_by_the_first_release():
 
 
 class TestResultsPickledByTheSecondRelease:
-    """They are of y ~ N(b, 1) with b ~ N(0, 1). The stacks hold draws in different classes."""
-
-    Y = np.array([0.9, 0.2, 1.4])
-    WITH_B, WITHOUT_B = stats.multivariate_normal.logpdf(Y, cov=np.eye(3) + 1), stats.norm.logpdf(Y).sum()
+    """The stacks hold draws in different classes, so each has its file."""
 
     @pytest.fixture
     def found(self):
@@ -71,27 +72,55 @@ class TestResultsPickledByTheSecondRelease:
 
     def test_evidence_with_draws(self, found):
         result = found["evidence"]
-        assert_right(result, self.WITH_B)
+        assert_right(result, WITH_B)
         b = get_group(result.draws, "posterior")["b"]
         assert b.size == result.diagnostics["own_draws"]
-        assert b.mean().item() == pytest.approx(self.Y.sum() / 4, abs=0.05)
+        assert b.mean().item() == pytest.approx(Y.sum() / 4, abs=0.05)
         assert "draws of our own" in str(result)
         assert pe.plot_evidence(result)[0].has_data()
 
     def test_factor_of_a_hypothesis(self, found):
         factor = found["hypothesis"]
-        assert_right(factor, self.WITHOUT_B - self.WITH_B)
+        assert_right(factor, WITHOUT_B - WITH_B)
         assert "b = 0 against the unrestricted model" in str(factor)
         assert pe.plot_hypothesis(factor).has_data()
 
     def test_family(self, found):
         family = found["family"]
-        assert_right(family.evidence["b"], self.WITH_B)
+        assert_right(family.evidence["b"], WITH_B)
         assert list(family.table.index) == ["b", "(none)"]
         for table in family.inclusion, family.matched_inclusion:
-            assert table.loc["b", "log_bf"] == pytest.approx(self.WITH_B - self.WITHOUT_B, abs=1e-3)
+            assert table.loc["b", "log_bf"] == pytest.approx(WITH_B - WITHOUT_B, abs=1e-3)
         assert get_group(family.sample_posterior(200, random_seed=0), "posterior")["b"].size == 200
         assert "2 models scored" in str(family)
+
+
+class TestResultsPickledByTheThirdRelease:
+    @pytest.fixture
+    def found(self):
+        return pickle.loads((FOLDER / "0.3.0.pickle").read_bytes())
+
+    def test_evidence_of_a_plain_function(self, found):
+        assert_right(found["density"], WITH_B)
+        assert "taken on trust" in str(found["density"])
+
+    def test_factor_of_a_hypothesis(self, found):
+        assert_right(found["hypothesis"], WITHOUT_B - WITH_B)
+        assert pe.plot_hypothesis(found["hypothesis"]).has_data()
+
+    def test_selected_terms(self, found):
+        family, draws = found["selection"], 2000
+        assert_right(family.evidence["b"], WITH_B)
+        row = family.inclusion.loc["b"]
+        assert row["log_bf"] == pytest.approx(WITH_B - WITHOUT_B, abs=4 * row["log_bf_mcse"])
+        b = get_group(family.sample_posterior(draws, random_seed=0), "posterior")["b"]
+        assert (b != 0).mean().item() == pytest.approx(row["probability"], abs=4 * 0.5 / np.sqrt(draws))
+
+    def test_design(self, found):
+        design = found["design"]
+        assert design.runs["source"].value_counts().to_dict() == {"first": 100, "second": 100}
+        assert "The check passes" in str(design)
+        assert pe.plot_design(design).flat[0].has_data()
 
 
 @pytest.mark.parametrize(
