@@ -16,6 +16,7 @@ import pymc as pm
 
 import pymc_evidence as pe
 from tests.helpers import PIMA_LOG_EVIDENCE, evidence, fit
+from tests.reference.applied import APPLIED
 from tests.reference.further import HARD, LARGE, heavy_tailed, normal_sample
 from tests.reference.hard import HARDER, MODES
 from tests.reference.hypotheses import KNOWN
@@ -36,9 +37,16 @@ ORDINARY = {
 }
 
 
-EVERY = PROBLEMS | LARGE | ORDINARY | HARD | MODES | HARDER
-# The one reference that is itself an estimate.
-REFERENCE_ERROR = {"galaxies": 0.0008}
+def applied(name):
+    build, exact, _ = APPLIED[name]
+    return build(), exact
+
+
+EVERY = (
+    {name: partial(applied, name) for name in APPLIED} | PROBLEMS | LARGE | ORDINARY | HARD | MODES | HARDER
+)
+# Of the references that are themselves estimates.
+REFERENCE_ERROR = {"galaxies": 0.0008} | {name: error for name, (*_, error) in APPLIED.items()}
 HYPOTHESES = {"point": KNOWN[0], "one_sided": KNOWN[1], "order": KNOWN[7]}
 
 

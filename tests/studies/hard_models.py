@@ -29,6 +29,7 @@ def score(seed):
         "mcse": result.mcse,
         "score": abs(error) / result.mcse,
         "reliable": result.reliable,
+        "own_draws": result.draws is not None,
         "seconds": time.perf_counter() - start,
     }
 
@@ -38,4 +39,5 @@ if __name__ == "__main__":
     first, last = map(int, sys.argv[1:])
     runs = pd.DataFrame(map(score, range(first, last + 1)))
     for kind, own in [*runs.groupby("kind"), ("all", runs)]:
-        print(kind, f"models={len(own)}", *(f"{key}={value:.3g}" for key, value in describe(own).items()))
+        found = {"models": len(own), "own_draws": own["own_draws"].sum(), **describe(own)}
+        print(kind, *(f"{key}={value:.3g}" for key, value in found.items()))
