@@ -28,6 +28,19 @@ class Mirrors:
     apply: Callable[[Array, Array], tuple[Array, Array]]
 
 
+@dataclass(frozen=True)
+class Images:
+    """The copies of a folded region, which together fill the space.
+
+    `scatter` takes points to random ones, and `gather` takes any points into the region. Both also return
+    the log of the factor by which they change volumes, which is minus infinity where there is no image.
+    """
+
+    scatter: Callable[[Array, np.random.Generator], tuple[Array, Array]]
+    gather: Callable[[Array], tuple[Array, Array]]
+    sorts_discrete: bool = False  # whether a change of a discrete coordinate can lead out of the region
+
+
 @dataclass(frozen=True, kw_only=True)
 class Density:
     """An unnormalised log density of flat unconstrained points, one point a row.
@@ -46,6 +59,7 @@ class Density:
     calls_per_gradient: int = 1  # more, for one that is found by differences
     inside: Callable[[Array], Array] | None = None  # which points lie in the region that is integrated
     fold: Callable[[Array], Array] | None = None  # takes points to their images in that region
+    images: Images | None = None
     mirrors: Mirrors | None = None
     budget: Budget = field(default_factory=Budget)
 
@@ -57,7 +71,7 @@ class Density:
     @property
     def unbounded(self) -> "Density":
         """The same density, also outside the region that is integrated."""
-        return replace(self, inside=None, fold=None)
+        return replace(self, inside=None, fold=None, images=None)
 
     def folded(self, x: Array) -> Array:
         """Return the points' images in the region that is integrated."""

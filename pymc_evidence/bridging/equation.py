@@ -62,6 +62,11 @@ class Bridge:
         largest = np.nanmax(self.at_proposals, initial=-np.inf) - self.value
         return float(np.expm1(np.clip(largest, 0, np.log(self.at_proposals.size))) / self.at_proposals.size)
 
+    def terms_at(self, log_ratios: Array) -> Array:
+        """Return the terms that other posterior draws would have, scaled to a mean of one."""
+        shift = np.log(self.size / self.at_proposals.size) - self.value
+        return relative_terms(special.log_expit(-(log_ratios + shift)))
+
     def estimate(self, remedy: str) -> Estimate:
         """Report the bridge; `remedy` is what to advise if the overlap is poor."""
         # The formula's error collapses when the samples barely meet.

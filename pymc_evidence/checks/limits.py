@@ -47,6 +47,7 @@ MAX_SPREADING = 5.0
 EXTREME = 0.005  # the share of the walkers at either end, beyond which others count as spreading
 # Rounds in a row that must change nothing. Once mass has turned up, the rest of it comes slowly.
 CALM_ROUNDS, CALM_ROUNDS_AMONG_MANY = 2, 3
+MAX_MEMORY = 0.5  # what the walkers' start may still take from the integral, in errors: it adds an eighth
 
 # Beyond these a bridge's error is itself unreliable (arXiv 2610.17403 and 2508.14487).
 MIN_OVERLAP = 30.0

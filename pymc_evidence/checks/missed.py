@@ -34,10 +34,10 @@ def is_bent(diagnostics: Mapping[str, Any], scale_variation: float) -> bool:
     return bool(struggled and scale_variation >= limits.FUNNEL)
 
 
-def is_steep(slopes: Array) -> bool:
-    """Tell whether some draws' slopes, in the space of their flow, are steeper than its normal can be."""
+def is_steep(slopes: Array, share: float = limits.UNSAMPLED) -> bool:
+    """Tell whether over a `share` of some slopes, in a flow's space, are steeper than its normal can be."""
     limit = stats.chi2.isf(limits.STEEP, slopes.shape[1])
-    return bool(np.mean((slopes**2).sum(axis=1) > limit) > limits.UNSAMPLED)
+    return bool(np.mean((slopes**2).sum(axis=1) > limit) > share)
 
 
 def check_unseen(diagnostics: Mapping[str, Any], followed: bool) -> Findings:
@@ -76,6 +76,17 @@ def check_scattered(share: float) -> Findings:
     )
     warnings = (warning,) if share > limits.MAX_UNSAMPLED else ()
     return Findings(warnings=warnings, allowances=(Allowance(share, UNSAMPLED_REMEDY),))
+
+
+def check_unvisited(share: float) -> Findings:
+    """Allow for mass at solutions in whole numbers that our draws lack, relative to what they have."""
+    warning = ConvergenceWarning(
+        "Its solutions in whole numbers lie far apart, and a fresh look found some that our draws never "
+        f"reached, with about {share:.2g} times their mass. Test an interval instead, or each solution by "
+        "itself."
+    )
+    warnings = (warning,) if share > limits.MAX_UNSAMPLED else ()
+    return Findings(warnings=warnings, allowances=(Allowance(float(np.log1p(share)), UNSAMPLED_REMEDY),))
 
 
 def check_reach(starts: int, undrawable: Sequence[str]) -> Findings:

@@ -30,6 +30,8 @@ class Progress:
     change: Difference
     spreading: float  # of walkers beyond the earlier extremes, in standard errors
     halves: Difference
+    memory: float  # what the walkers' start may still take from the log integral
+    error: float  # of that integral
 
 
 def agree(difference: Difference) -> bool:
@@ -43,17 +45,29 @@ def is_settled(progress: Progress) -> bool:
     return agree(progress.change) and progress.spreading <= limits.MAX_SPREADING and agree(progress.halves)
 
 
+def has_forgotten(progress: Progress) -> bool:
+    """Tell whether the walkers' start has ceased to matter. Two runs can agree in what they both lack."""
+    return progress.memory <= limits.MAX_MEMORY * progress.error
+
+
 def check_population(progress: Progress) -> Findings:
-    """Judge our own draws."""
+    """Judge our own draws, and allow for what they may still owe to their start."""
+    found = Findings(allowances=(Allowance(progress.memory, MORE_DRAWS),))
     if is_settled(progress):
-        return Findings()
+        return found
     sign = (
         "were still finding more of it"
         if agree(progress.halves)
         else "came from two independent runs, which still disagreed on where the mass lies"
     )
     text = f"Our own draws of the posterior {sign} when their budget ended, so mass may be missing. {_REMEDY}"
-    return Findings(warnings=(ConvergenceWarning(text),))
+    return found + Findings(warnings=(ConvergenceWarning(text),))
+
+
+def check_neck() -> Findings:
+    """Allow for a neck that the flows cannot follow, in which walkers stop short as an ample fit may."""
+    remedy = "Most of it allows for a neck that our own draws cannot follow to its end: reparameterise."
+    return Findings(allowances=(Allowance(limits.UNSEEN / limits.AMPLE_ESS, remedy),))
 
 
 def check_halves(gap: float, error: float) -> Findings:

@@ -106,10 +106,11 @@ def _search(
 
 
 def _random_images(symmetry: Symmetry, values: Values) -> Values:
-    rng, count = np.random.default_rng(0), len(next(iter(values.values())))
-    choice = rng.permuted(np.tile(np.arange(len(symmetry.members)), (count, 1)), axis=1)
+    if len(symmetry.members) > 1:
+        return symmetry.shuffle(values, np.random.default_rng(0))
     # A lone change of sign has only one other image.
-    return symmetry.relabel(values, choice, rng.choice([-1, 1][: len(symmetry.members)], choice.shape))
+    choice = np.zeros((len(values[symmetry.names[0]]), 1), int)
+    return symmetry.relabel(values, choice, np.full(choice.shape, -1))
 
 
 def _is_whole(space: Space, symmetry: Symmetry) -> bool:

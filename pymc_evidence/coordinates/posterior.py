@@ -10,8 +10,9 @@ from pymc_evidence._arrays import Array, Density, History, Sample
 from pymc_evidence._budget import Price
 from pymc_evidence.coordinates.chart import Chart
 from pymc_evidence.coordinates.detection import find_symmetries
+from pymc_evidence.coordinates.images import images_of
 from pymc_evidence.coordinates.mirrors import find_mirrors
-from pymc_evidence.coordinates.symmetry import Fold, Sorting, Symmetry, fold
+from pymc_evidence.coordinates.symmetry import Fold, Sorting, Symmetry, fold, log_repeats
 from pymc_evidence.reading import draws
 from pymc_evidence.reading.fit import Reading
 from pymc_evidence.reading.space import Space
@@ -108,7 +109,11 @@ def choose_coordinates(
     sample = _set_lost_aside(replace(sample, sampler_steps=reading.sampler_steps), rounded)
     return Posterior(
         space=space,
-        density=replace(density, mirrors=find_mirrors(space, chart, density, sample)),
+        density=replace(
+            density,
+            images=images_of(space, chart, folds),
+            mirrors=find_mirrors(space, chart, density, sample),
+        ),
         sample=sample,
         history=reading.history,
         chart=chart,
@@ -138,18 +143,14 @@ def _fold(space: Space, folds: list[Fold | Sorting], x: Array) -> Array:
 def _with_ties_shared(space: Space, sortings: list[Sorting], density: Density) -> Density:
     """Divide the density of a point among those of its images that coincide with it."""
 
-    def log_repeats(x: Array) -> Array:
-        values = space.constrain(x)
-        return np.sum([one.log_repeats(values) for one in sortings], axis=0)
-
     def gradient_fn(x: Array) -> tuple[Array, Array]:
         assert density.gradient_fn is not None
         value, gradient = density.gradient_fn(x)
-        return value - log_repeats(x), gradient
+        return value - log_repeats(sortings, space.constrain(x)), gradient
 
     return replace(
         density,
-        value_fn=lambda x: density.value_fn(x) - log_repeats(x),
+        value_fn=lambda x: density.value_fn(x) - log_repeats(sortings, space.constrain(x)),
         gradient_fn=density.gradient_fn and gradient_fn,
     )
 

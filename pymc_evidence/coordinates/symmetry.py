@@ -51,6 +51,12 @@ class Symmetry:
             values = part.scale(values, factors)
         return values
 
+    def shuffle(self, values: Values, rng: np.random.Generator) -> Values:
+        """Return one of each point's images, all with the same chance."""
+        count = len(values[self.names[0]])
+        choice = rng.permuted(np.tile(np.arange(len(self.members)), (count, 1)), axis=1)
+        return self.relabel(values, choice, rng.choice([-1, 1], choice.shape))
+
     def images(self, point: Values) -> Iterator[Values]:
         """Yield every image of one point."""
         count = len(self.members)
@@ -142,6 +148,11 @@ class Sorting:
         features = self.symmetry.features(values)[0]
         same = (features[:, :, None] == features[:, None]).all(axis=3)
         return np.log(np.tril(same).sum(axis=2).clip(1)).sum(axis=1)
+
+
+def log_repeats(folds: Sequence[Fold | Sorting], values: Values) -> Array | float:
+    """Return the log of how often each point occurs among its own images. Only whole values tie."""
+    return sum(one.log_repeats(values) for one in folds if isinstance(one, Sorting))
 
 
 def _align(symmetry: Symmetry, values: Values) -> Fold | None:

@@ -12,7 +12,7 @@ from pymc_evidence._findings import Estimate, Findings
 from pymc_evidence._statistics import log_mean_exp
 from pymc_evidence.checks import limits
 from pymc_evidence.checks.estimates import check_estimate
-from pymc_evidence.checks.missed import BEYOND_FLOATS, check_uncomputed
+from pymc_evidence.checks.missed import BEYOND_FLOATS, check_uncomputed, check_unvisited
 from pymc_evidence.hypotheses.escapes import Lines
 from pymc_evidence.hypotheses.parts import Part
 from pymc_evidence.hypotheses.sheets import unsolvable
@@ -114,7 +114,7 @@ def _integrate(place: int, part: Part, x: Array, rng: np.random.Generator) -> Pa
         place=place,
         part=part,
         estimate=found.estimate,
-        findings=found.findings,
+        findings=found.findings + check_unvisited(part.unvisited_share(found.points, rng)),
         x=x,
         logp=density.logp(x),
         uncomputed=(part.unknown_share(x, rng), beyond),

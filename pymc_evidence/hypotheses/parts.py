@@ -11,11 +11,13 @@ from pymc_evidence.hypotheses.sheets import find_sheets
 from pymc_evidence.hypotheses.solvers import Solver
 from pymc_evidence.hypotheses.statement import FALSE, UNKNOWN, Statement
 from pymc_evidence.hypotheses.terrain import Terrain, thinned
+from pymc_evidence.sampling.locks import Solutions
 from pymc_evidence.sampling.moves import differences
 from pymc_evidence.sampling.splitting import find_inside
 
 _SEEDS = 16, 512  # the least that will do, and the most that are kept
 _CANDIDATES = 2000
+_FRESH_LOOKS = 3  # for solutions in whole numbers, since each look may end at a single one
 _CHECKED = 400  # points, beside each of which we look for one that cannot be computed
 # The step to there, in differences between points: far enough to meet an edge, and near enough to have mass.
 _STEP = 0.3
@@ -58,12 +60,22 @@ class Part:
                 x = restriction.project(y)
                 found = np.r_[found, x[np.isfinite(density.logp(x))]]
         if len(found) < _SEEDS[0] and (tested.conditions or tested.excluded) and density.dim:
-            margin = terrain.of_points(tested.margin)
-            x = restriction.project(np.r_[terrain.points[: _SEEDS[1]], terrain.starts[: _SEEDS[1]]])
-            found = np.r_[
-                found, find_inside(density.unbounded, lambda w: margin(restriction.lift(w)), x, rng)
-            ]
+            found = np.r_[found, self._reached(rng)]
         return thinned(density.folded(found), _SEEDS[1])
+
+    def _reached(self, rng: np.random.Generator) -> Array:
+        """Return points of that density, found by drawing ever nearer to where the conditions hold."""
+        terrain, (restriction, tested) = self.terrain, self._confined
+        margin = terrain.of_points(tested.margin)
+        x = restriction.project(np.r_[terrain.points[: _SEEDS[1]], terrain.starts[: _SEEDS[1]]])
+        return find_inside(restriction.density.unbounded, lambda w: margin(restriction.lift(w)), x, rng)
+
+    def unvisited_share(self, x: Array, rng: np.random.Generator) -> float:
+        """Return the mass at solutions in whole numbers that a sample `x` never visits, over its own."""
+        density = self.restriction.density
+        if density.inside is None or not (seen := Solutions.seen(density, x)):
+            return 0.0
+        return seen.mass_beyond(density, x, np.concatenate([self._reached(rng) for _ in range(_FRESH_LOOKS)]))
 
     def unknown_share(self, x: Array, rng: np.random.Generator) -> float:
         """Return the share of points at which it cannot be told whether the statement holds.

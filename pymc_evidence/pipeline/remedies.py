@@ -11,7 +11,7 @@ from pymc_evidence._findings import Findings
 from pymc_evidence._warnings import EvidenceWarning, MismatchWarning
 from pymc_evidence.checks import limits, missed
 from pymc_evidence.checks.draws import check_draws, check_resolution
-from pymc_evidence.checks.population import check_population, is_settled
+from pymc_evidence.checks.population import is_settled
 from pymc_evidence.checks.verdict import is_reliable
 from pymc_evidence.coordinates.posterior import Posterior
 from pymc_evidence.pipeline.other_modes import report_searches, search_starts
@@ -22,6 +22,7 @@ from pymc_evidence.proposals.crossfit import CrossFit
 from pymc_evidence.proposals.flow import Flow
 from pymc_evidence.sampling.atlas import Atlas
 from pymc_evidence.sampling.effort import SOUND, PopulationEffort
+from pymc_evidence.sampling.guides import Guides
 from pymc_evidence.sampling.population import Population, populate
 from pymc_evidence.sampling.regions import Region, region_of
 from pymc_evidence.sampling.tails import fill_tails
@@ -65,7 +66,10 @@ def move_into_neck(problem: Problem, draws: Draws, prior: Array, theirs: Sample)
     assert draws.fit is not None
     posterior, known, fit = draws.posterior, draws.findings.diagnostics, draws.fit
     density, sample, flow = posterior.density, posterior.sample, fit.proposals[0]
-    if (misfit := float(np.var(fit.log_ratios(sample)))) < limits.EXACT_PROPOSAL:
+    misfit = float(np.var(fit.log_ratios(sample)))
+    bent = isinstance(flow, Flow) and missed.is_bent(known, flow.scale_variation)
+    # A flow can be exact where the draws are, and still miss a neck that goes on narrowing beyond them.
+    if misfit < limits.EXACT_PROPOSAL and not bent:
         return draws.noting(missed.check_unreached())
     if (
         sample.gradient is None
@@ -75,7 +79,7 @@ def move_into_neck(problem: Problem, draws: Draws, prior: Array, theirs: Sample)
         or density.budget.left < _NEEDED_TO_MOVE
     ):
         return draws.noting(missed.check_unseen(known, followed=False))
-    if not missed.is_bent(known, flow.scale_variation):
+    if not bent:
         some = sample.take(np.arange(0, len(sample.x), 1 + sample.x.size // _SLOPES))
         assert some.gradient is not None
         return draws.noting(missed.check_unseen(known, not missed.is_steep(flow.pull(some.x, some.gradient))))
@@ -88,7 +92,7 @@ def move_into_neck(problem: Problem, draws: Draws, prior: Array, theirs: Sample)
         return draws.noting(missed.check_unseen(known, followed=False))
     lack, notes = _lack(theirs, ours), draws.findings.notes
     findings = replace(draws.findings, notes=tuple(n for n in notes if not n.startswith(missed.LACK)))
-    findings += check_population(ours.progress) + _report(posterior, lack)
+    findings += ours.findings(density) + _report(posterior, lack)
     return Draws(posterior.with_sample(ours.sample), findings, ours.propose(density, problem.rng))
 
 
@@ -97,7 +101,8 @@ def _from_sound(
 ) -> Population:
     """Move walkers from draws that are nearly right already, and have a proposal."""
     atlas = Atlas.of(density, [region], fit.candidate)
-    return populate(density, atlas, atlas.allocate(effort.walkers, problem.rng), prior, effort, problem.rng)
+    x = atlas.allocate(effort.walkers, problem.rng)
+    return populate(density, Guides.of(atlas), x, prior, effort, problem.rng)
 
 
 def enlarge(problem: Problem, draws: Draws, factor: float) -> Draws | None:
@@ -116,7 +121,7 @@ def enlarge(problem: Problem, draws: Draws, factor: float) -> Draws | None:
     # What was allowed for the old draws' tails and number has had its remedy.
     kept = tuple(a for a in draws.findings.allowances if a.remedy == missed.UNSAMPLED_REMEDY)
     findings = replace(draws.findings, allowances=kept) + check_resolution(ours.sample, posterior.history)
-    findings += Findings(diagnostics={"own_draws": len(ours.sample.x)})
+    findings += ours.findings(density) + Findings(diagnostics={"own_draws": len(ours.sample.x)})
     return Draws(posterior.with_sample(ours.sample), findings, ours.propose(density, problem.rng), own=True)
 
 

@@ -87,16 +87,25 @@ class Atlas:
         pairs = zip(self.regions, steps, strict=True)
         return replace(self, regions=tuple(replace(region, step=step) for region, step in pairs))
 
-    def refitted(self, density: Density, history: Sample, rng: np.random.Generator) -> "Atlas":
-        """Fit each region anew. A region with few points keeps what it had."""
+    def refitted(
+        self, density: Density, history: Sample, parts: Sequence[Array], rng: np.random.Generator
+    ) -> tuple["Atlas", ...]:
+        """Join the regions that overlap, and fit them anew to each of some `parts` of a history."""
         kept, owners = np.unique(self._owners(history.x), return_inverse=True)
         labels, weights = owners[self.labels(history.x, rng)], np.bincount(owners, self.mixture.weights)
-        regions, fits = [self.regions[k] for k in kept], tuple(self.fits[k] for k in kept)
-        counts = np.bincount(labels, minlength=len(regions))
+        regions, fits = tuple(self.regions[k] for k in kept), tuple(self.fits[k] for k in kept)
+        joined = Atlas(regions, fits, Mixture([region.proposal for region in regions], weights))
+        return tuple(joined._fitted_to(density, history, np.where(part, labels, -1)) for part in parts)
+
+    def _fitted_to(self, density: Density, history: Sample, labels: Array) -> "Atlas":
+        """Fit each region to the points that bear its label. A region with few keeps what it had."""
+        regions, counts = list(self.regions), np.bincount(labels[labels >= 0], minlength=len(self.regions))
         for k in (k for k, count in enumerate(counts.tolist()) if _can_refit(count, density.dim)):
-            regions[k] = _refitted(density, regions[k], history.take(np.flatnonzero(labels == k)), fits[k])
-        mixture = Mixture([region.proposal for region in regions], counts + _OLD_WEIGHTS * SWEEPS * weights)
-        return Atlas(tuple(regions), fits, mixture)
+            regions[k] = _refitted(
+                density, regions[k], history.take(np.flatnonzero(labels == k)), self.fits[k]
+            )
+        weights = counts + _OLD_WEIGHTS * SWEEPS * self.mixture.weights
+        return Atlas(tuple(regions), self.fits, Mixture([region.proposal for region in regions], weights))
 
     def rechosen(self, density: Density, history: Sample, rng: np.random.Generator) -> "Atlas":
         """Try every family: on all the regions as one, and failing that on each heavy one."""

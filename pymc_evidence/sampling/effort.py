@@ -33,12 +33,15 @@ class Schedule:
     most: int
     rechoose: tuple[int, ...]  # the rounds after which every family of proposals is tried
     trusted: int = 0  # up to this round, one that changes nothing is enough
+    # The share of the most work for which settled walkers go on, while their start still matters. The rest is
+    # for what a fresh search may find.
+    waiting: float = 0.5
 
 
 # A run on its own tries the families once it has left its rough points, and once it is nearly right.
 ALONE = Schedule(least=4, most=12, rechoose=(1, 4))
 # One of two runs has only to get near enough to be compared.
-APART = Schedule(least=2, most=4, rechoose=(1,), trusted=4)
+APART = Schedule(least=2, most=4, rechoose=(1,), trusted=4, waiting=0.0)
 # Walkers that are right already, and have a proposal.
 SOUND = Schedule(least=4, most=12, rechoose=(3,), trusted=1)
 # Two runs that disagreed. If they have not met by the end, a fresh search may show why.
@@ -107,6 +110,10 @@ class PopulationEffort:
     def leaps(self, density: Density, regions: Sequence[Region]) -> int:
         """Return the most leaps that a sweep can afford."""
         return int(np.clip(self.sweep_work / self.leap_work(density, regions), *_LEAPS))
+
+    def may_wait(self, work: float) -> bool:
+        """Tell whether a run that has done this much work may go on only to forget its start."""
+        return work < self.schedule.waiting * self.most
 
     def is_spent(self, work: float, rounds: int, promising: bool) -> bool:
         """Tell whether a run has to end after this much work in so many rounds. A `promising` one goes on."""

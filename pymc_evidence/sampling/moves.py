@@ -1,8 +1,11 @@
 """Moves that need no gradient. Each leaves the density as it is, and tells which walkers took it."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from pymc_evidence._arrays import Array
+from pymc_evidence._arrays import Array, Images
 from pymc_evidence.proposals.base import Proposal
 from pymc_evidence.sampling.walkers import Walkers
 
@@ -14,6 +17,9 @@ _HOP_REACH = 3  # in spreads, which is enough to cross the bulk of a distributio
 _HOP_POWERS = -0.5, 1  # of that reach, so that at least a third of the hops are by one
 _MIRRORS_AT_ONCE = 8  # each takes a pass over all the variables
 _BINS = 32  # of equal mass, in the histogram that a coordinate is redrawn from
+
+# Takes points, and returns new ones with the correction of `Walkers.offer`.
+Step = Callable[[Array, np.random.Generator], tuple[Array, Array]]
 
 
 def differences(pool: Array, count: int, rng: np.random.Generator) -> Array:
@@ -56,7 +62,25 @@ def histograms(pool: Array, columns: Array) -> Array:
 
 def redraw(walkers: Walkers, columns: Array, edges: Array, rng: np.random.Generator) -> Array:
     """Redraw one of some continuous coordinates of each walker, from its row of some `histograms`."""
-    count, x = len(walkers), walkers.x.copy()
+    x, correction = _past_walls(walkers.density.images, partial(_redrawn, columns, edges), walkers.x, rng)
+    return walkers.offer(x, walkers.density.logp(x), correction, rng)
+
+
+def _past_walls(images: Images | None, step: Step, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Take a step that may leave a folded region, as when one component passes another, and fold it back.
+
+    It starts from a random image, so that the way back is as likely whichever labels the step prefers.
+    """
+    if images is None:
+        return step(x, rng)
+    x, outward = images.scatter(x, rng)
+    x, correction = step(x, rng)
+    x, inward = images.gather(x)
+    return x, outward + correction + inward
+
+
+def _redrawn(columns: Array, edges: Array, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    count, x = len(x), x.copy()
     rows, place = np.arange(count), rng.integers(len(columns), size=count)
     edges = edges[place]
     widths, new = np.diff(edges), rng.integers(_BINS, size=count)
@@ -65,7 +89,7 @@ def redraw(walkers: Walkers, columns: Array, edges: Array, rng: np.random.Genera
     correction = np.log(widths[rows, new] / widths[rows, old.clip(0, _BINS - 1)])
     # From outside the histogram there would be no way back.
     correction[(old < 0) | (old >= _BINS)] = -np.inf
-    return walkers.offer(x, walkers.density.logp(x), correction, rng)
+    return x, correction
 
 
 def reflect(walkers: Walkers, chances: Array, rng: np.random.Generator) -> Array:
@@ -78,10 +102,19 @@ def reflect(walkers: Walkers, chances: Array, rng: np.random.Generator) -> Array
 
 def reset(walkers: Walkers, low: Array, high: Array, rng: np.random.Generator) -> Array:
     """Give one discrete coordinate of each walker any other value from its `low` to its `high`."""
-    count, x = len(walkers), walkers.x.copy()
+    density = walkers.density
+    images = density.images if density.images and density.images.sorts_discrete else None
+    x, correction = _past_walls(images, partial(_reset, density.discrete, low, high), walkers.x, rng)
+    return walkers.offer(x, density.logp(x), correction, rng)
+
+
+def _reset(
+    columns: Array, low: Array, high: Array, x: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    count, x = len(x), x.copy()
     place = rng.integers(len(low), size=count)
-    at, size = (np.arange(count), walkers.density.discrete[place]), (high - low + 1)[place]
+    at, size = (np.arange(count), columns[place]), (high - low + 1)[place]
     old = x[at] - low[place]
     x[at] = low[place] + (old + 1 + np.floor(rng.random(count) * (size - 1))) % size
     # From outside the range there would be no way back.
-    return walkers.offer(x, walkers.density.logp(x), np.where((old >= 0) & (old < size), 0, -np.inf), rng)
+    return x, np.where((old >= 0) & (old < size), 0, -np.inf)

@@ -1,7 +1,7 @@
 """A sample of our own: walkers spread over all the regions, moved until nothing changes any more.
 
-Each round moves them in the space of the flows that were fitted to the round before. There a funnel is
-nearly straight, and independent draws from the flows carry walkers between the regions.
+Each round moves them in the space of flows that were fitted to other walkers in the round before. There a
+funnel is nearly straight, and independent draws from the flows carry walkers between the regions.
 """
 
 from collections.abc import Sequence
@@ -13,16 +13,18 @@ import numpy as np
 from scipy import stats
 
 from pymc_evidence._arrays import Array, Density, Sample
+from pymc_evidence._findings import Findings
 from pymc_evidence._statistics import centre_and_scale, heavy_tailed
 from pymc_evidence.bridging.equation import Bridge, solve
 from pymc_evidence.checks import limits
-from pymc_evidence.checks.population import Progress, is_settled
-from pymc_evidence.proposals.base import Proposal
+from pymc_evidence.checks.missed import is_steep
+from pymc_evidence.checks.population import Progress, check_neck, check_population, has_forgotten, is_settled
 from pymc_evidence.proposals.choice import cross_fit
 from pymc_evidence.proposals.crossfit import CrossFit, draw_log_ratios
 from pymc_evidence.proposals.reaching import reaching
 from pymc_evidence.sampling.atlas import PLAIN, Atlas, draw_labels
 from pymc_evidence.sampling.effort import CHAINS, MAX_FLOWS, SWEEPS, PopulationEffort
+from pymc_evidence.sampling.guides import Dealt, Guides
 from pymc_evidence.sampling.moves import jump
 from pymc_evidence.sampling.progress import measure_progress
 from pymc_evidence.sampling.regions import Region
@@ -31,6 +33,7 @@ from pymc_evidence.sampling.sweeps import Sweeper, record
 from pymc_evidence.sampling.walkers import Walkers
 
 _PROPOSAL_CALLS = 4  # in a sweep: two for a jump, and two for the labels
+_PULLED = 6000  # draws, among which a steep place is looked for: all of a usual population's
 _NARROW = 4.0  # a ratio of deviations, beyond which a region is a spike along that coordinate
 _LOOSE = 0.15  # a spread, as a share of the prior's, at which draws from the prior are often taken
 _SKEWED = 0.25  # beyond the noise of a few hundred walkers
@@ -42,14 +45,24 @@ class Population:
     """The draws of the last round, the regions that they fill, and how that round went."""
 
     sample: Sample
-    atlas: Atlas
+    guides: Guides
     bridge: Bridge
     progress: Progress
+
+    @property
+    def atlas(self) -> Atlas:
+        """The regions."""
+        return self.guides.atlas
 
     @property
     def x(self) -> Array:
         """Where the walkers are now."""
         return self.sample.x[SWEEPS - 1 :: SWEEPS]
+
+    def findings(self, density: Density) -> Findings:
+        """Judge the draws."""
+        found = check_population(self.progress)
+        return found + check_neck() if _ends_in_a_neck(density, self.sample, self.atlas) else found
 
     def propose(self, density: Density, rng: np.random.Generator, closest: bool = True) -> CrossFit:
         """Fit the proposal for an estimate. A plain one may do for the walkers, but is far from `closest`."""
@@ -59,7 +72,7 @@ class Population:
 
 def populate(
     density: Density,
-    atlas: Atlas,
+    guides: Guides,
     x: Array,
     prior: Array,
     effort: PopulationEffort,
@@ -72,47 +85,51 @@ def populate(
     """
     report, density = density.budget.report, replace(density, budget=density.budget.aside())
     walkers, pool, started = Walkers(density, x), x, density.budget.spent.work
-    redrawn = _to_redraw(density, atlas.regions, x, prior, rugged)
-    bridges, calm, apart = [], 0, np.inf
+    redrawn = _to_redraw(density, guides.atlas.regions, x, prior, rugged)
+    bridges, calm, apart, first_logp = [], 0, np.inf, walkers.logp.copy()
     for rounds in count(1):
-        before, leaps = walkers.x.copy(), effort.leaps(density, atlas.regions)
+        before, leaps = walkers.x.copy(), effort.leaps(density, guides.atlas.regions)
         roamer = Roamer(walkers, pool, prior, redrawn, leaps, rng)
-        sweeper = Sweeper(walkers, atlas.regions, leaps, rng, roamer.hopping)
-        sweep = partial(sweep_atlas, sweeper, atlas, roamer, rng)
+        sweeper = Sweeper(walkers, guides.regions, leaps, rng, roamer.hopping)
+        sweep = partial(sweep_atlas, sweeper, guides, roamer, rng)
         history = replace(record(walkers, SWEEPS, sweep), chains=CHAINS)
-        bridges.append(_bridge(density, history, atlas.proposal, rng))
-        atlas, pool, spent = atlas.with_steps(sweeper.steps), history.x, density.budget.spent.work - started
+        guides, pool, proposal = guides.with_steps(sweeper.steps), history.x, Dealt(guides.proposals)
+        bridges.append(_bridge(density, history, proposal, rng))
+        atlas, spent = guides.atlas, density.budget.spent.work - started
         report("Making our own draws", min(1.0, spent / effort.usual))
 
-        progress = measure_progress(density, bridges, before, history, atlas.mixture)
+        at_start = first_logp - proposal.logpdf(x)
+        progress = measure_progress(density, bridges, at_start, before, history, atlas.mixture)
         calm = calm + 1 if is_settled(progress) else 0
         trusted = rounds <= effort.schedule.trusted
         # Halves that are still drawing together are worth the rest of the schedule.
         closing, apart = limits.MAX_PLACE_GAP < progress.halves.place < apart, progress.halves.place
         # Under a poor proposal nothing seems to change, since nothing can be measured.
-        hasty = atlas.is_plain and np.var(bridges[-1].at_draws) > limits.POOR_PROPOSAL
-        done = calm >= _calm_needed(atlas, trusted) and not (hasty and rounds <= effort.schedule.rechoose[0])
+        poor = atlas.is_plain and np.var(bridges[-1].at_draws) > limits.POOR_PROPOSAL
+        hasty = poor and rounds <= effort.schedule.rechoose[0]
+        lagging = not has_forgotten(progress) and effort.may_wait(spent)
+        done = calm >= _calm_needed(atlas, trusted) and not hasty and not lagging
         if done or effort.is_spent(spent, rounds, closing and not trusted):
             break
 
         imprecise = bridges[-1].mcse > max(effort.enough, np.sqrt(_CLOSE / len(history.x)))
         if imprecise and rounds in effort.schedule.rechoose:
             atlas = atlas.rechosen(density, history, rng)
-        atlas = atlas.refitted(density, history, rng)
-    return Population(history, atlas, bridges[-1], progress)
+        guides = Guides.fit(atlas, density, history, rng)
+    return Population(history, guides, bridges[-1], progress)
 
 
-def sweep_atlas(sweeper: Sweeper, atlas: Atlas, roamer: Roamer, rng: np.random.Generator) -> None:
+def sweep_atlas(sweeper: Sweeper, guides: Guides, roamer: Roamer, rng: np.random.Generator) -> None:
     """Move the walkers between the regions, by jumping and by roaming, and then within."""
-    walkers = sweeper.walkers
-    jump(walkers, reaching(atlas.proposal), rng)
+    walkers, atlas = sweeper.walkers, guides.atlas
+    jump(walkers, Dealt([reaching(proposal) for proposal in guides.proposals]), rng)
     roamer.roam(min(len(atlas.regions), MAX_FLOWS))
     walkers.density.budget.spend(0, _PROPOSAL_CALLS * len(walkers) * atlas.mixture.cost)
     if len(atlas.regions) == 1:
-        return sweeper.sweep(np.zeros(len(walkers), int))
-    claims, rows = atlas.mixture.claims(walkers.x), np.arange(len(walkers))
+        return sweeper.sweep(guides.places(np.zeros(len(walkers), int)))
+    claims, rows = guides.claims(walkers.x), np.arange(len(walkers))
     labels = draw_labels(claims, rng)
-    sweeper.sweep(labels, lambda x: atlas.mixture.claims(x)[labels, rows] - claims[labels, rows])
+    sweeper.sweep(guides.places(labels), lambda x: guides.claims(x)[labels, rows] - claims[labels, rows])
 
 
 def _calm_needed(atlas: Atlas, trusted: bool) -> int:
@@ -120,6 +137,20 @@ def _calm_needed(atlas: Atlas, trusted: bool) -> int:
     if trusted:
         return 1
     return limits.CALM_ROUNDS_AMONG_MANY if len(atlas.regions) > MAX_FLOWS else limits.CALM_ROUNDS
+
+
+def _ends_in_a_neck(density: Density, sample: Sample, atlas: Atlas) -> bool:
+    """Tell whether a region's flow narrows as a funnel does, and the density is still too steep for it."""
+    bent = [k for k, region in enumerate(atlas.regions) if region.flow.scale_variation >= limits.FUNNEL]
+    some = sample.take(np.arange(0, len(sample.x), 1 + len(sample.x) // _PULLED))
+    if not bent or some.gradient is None:
+        return False
+    labels = atlas.mixture.claims(some.x).argmax(axis=0)
+    for k in np.intersect1d(bent, labels):
+        own = np.ix_(labels == k, density.continuous)
+        if is_steep(atlas.regions[k].flow.pull(some.x[own], some.gradient[own]), share=0):
+            return True
+    return False
 
 
 def _to_redraw(
@@ -139,6 +170,6 @@ def _with_prior_tails(density: Density, x: Array, prior: Array) -> Array:
     return loose[np.abs(stats.skew(x[:, loose])) > _SKEWED] if len(loose) else loose
 
 
-def _bridge(density: Density, history: Sample, proposal: Proposal, rng: np.random.Generator) -> Bridge:
+def _bridge(density: Density, history: Sample, proposal: Dealt, rng: np.random.Generator) -> Bridge:
     drawn = np.concatenate([ratios for _, ratios in draw_log_ratios(proposal, density, len(history.x), rng)])
-    return solve((history.logp - proposal.logpdf(history.x)).reshape(CHAINS, -1), drawn)
+    return solve((history.logp - proposal.logpdf_along(history)).reshape(CHAINS, -1), drawn)

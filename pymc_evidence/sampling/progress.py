@@ -17,9 +17,12 @@ _LEAST_CHANGE = 1e-3  # of a feature, below which it counts as none
 
 
 def measure_progress(
-    density: Density, bridges: list[Bridge], before: Array, history: Sample, mixture: Mixture
+    density: Density, bridges: list[Bridge], at_start: Array, before: Array, history: Sample, mixture: Mixture
 ) -> Progress:
-    """Measure a round, from the walkers `before` it and their `history` in it."""
+    """Measure a round, from the walkers `before` it and their `history` in it.
+
+    `at_start` has the log ratios of the last bridge at the places where the walkers began their run.
+    """
     watched = _watched(density)
     before, after = before[:, watched], history.x[SWEEPS - 1 :: SWEEPS, watched]
     previous, last = bridges[max(0, len(bridges) - 2)], bridges[-1]
@@ -31,7 +34,20 @@ def measure_progress(
         ),
         spreading=_spreading(before, after),
         halves=Difference(*last.halves, halves_apart(density, history, mixture)),
+        memory=_memory(last, at_start),
+        error=last.mcse,
     )
+
+
+def _memory(bridge: Bridge, at_start: Array) -> float:
+    """Return what the walkers that began beyond the proposal's reach still take from the log integral.
+
+    Walkers enter such places as slowly as they leave them. So if the start had only half of those that were
+    due there, as when one of two runs had none, the integral is still low by this much.
+    """
+    beyond = np.nan_to_num(1 - bridge.terms_at(at_start)).clip(0)
+    now = bridge.draw_terms.reshape(-1, SWEEPS).mean(axis=1)
+    return max(0.0, float(np.mean(beyond * (1 - now))))
 
 
 def halves_apart(density: Density, history: Sample, mixture: Mixture) -> float:

@@ -4,11 +4,12 @@ import numpy as np
 
 from pymc_evidence._arrays import Array
 from pymc_evidence.sampling.indicators import Indicators, flip
+from pymc_evidence.sampling.locks import Solutions, switch
 from pymc_evidence.sampling.moves import histograms, redraw, reflect, reset
 from pymc_evidence.sampling.walkers import Walkers
 
 # The most of each kind in a sweep, which keeps their cost near that of a glide.
-_MAX_REDRAWS, _RESETS_PER_LEAP, _FLIPS_PER_LEAP = 8, 4, 3
+_MAX_REDRAWS, _MAX_SWITCHES, _RESETS_PER_LEAP, _FLIPS_PER_LEAP = 8, 8, 4, 3
 _TRIALS = 8  # of each mirror
 _LEAST_TAKEN = 1e-6  # a mirror that is taken less often than this is not worth a move
 
@@ -36,10 +37,12 @@ class Roamer:
         binary = self._high - self._low == 1
         self.hopping = discrete[~binary]  # a range too wide to leave to resets alone
         self._indicators = Indicators.find(density, discrete[binary], self._low[binary], pool, prior, rng)
+        seen = Solutions.seen(density, walkers.x)
+        self._solutions = seen and seen.extended(density, walkers.x, prior, rng)
         self._chances = _mirror_chances(walkers, rng)
 
     def roam(self, repeats: int = 1) -> None:
-        """Redraw from the prior and reflect, with so many `repeats`; then reset and flip."""
+        """Redraw from the prior and reflect, with so many `repeats`; then reset, switch and flip."""
         walkers, rng = self._walkers, self._rng
         for _ in range(min(_MAX_REDRAWS, repeats * len(self._redrawn))):
             redraw(walkers, self._redrawn, self._edges, rng)
@@ -47,6 +50,9 @@ class Roamer:
             reflect(walkers, self._chances / self._chances.sum(), rng)
         for _ in range(min(_RESETS_PER_LEAP * self._leaps, len(self._low) + len(self.hopping))):
             reset(walkers, self._low, self._high, rng)
+        if solutions := self._solutions:
+            for _ in range(min(_MAX_SWITCHES, len(solutions.values) - 1)):
+                switch(walkers, solutions, rng)
         if self._indicators:
             flip(
                 walkers,

@@ -9,16 +9,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_evidence._arrays import Array, Sample
+from pymc_evidence._arrays import Array, Density, Sample
 from pymc_evidence._budget import Work
 from pymc_evidence._findings import Findings
 from pymc_evidence.bridging.samples import TwoSamples
 from pymc_evidence.checks import limits
 from pymc_evidence.checks.missed import check_unsampled
-from pymc_evidence.checks.population import Difference, agree, check_halves, check_population, is_settled
+from pymc_evidence.checks.population import Difference, agree, check_halves, is_settled
 from pymc_evidence.proposals.crossfit import CrossFit
 from pymc_evidence.sampling.atlas import Atlas
 from pymc_evidence.sampling.effort import ALONE, POOLED, SOUND, PopulationEffort, TemperingEffort
+from pymc_evidence.sampling.guides import Guides
 from pymc_evidence.sampling.population import Population
 from pymc_evidence.sampling.progress import halves_apart
 from pymc_evidence.sampling.regions import Region
@@ -69,7 +70,7 @@ def explore(
     if brief and len(atlas.regions) == 1:
         ours = runner.sample(atlas, replace(whole, enough=_BRIEF_ERROR * budget.target(density.dim)))
         if is_settled(ours.progress) and np.var(ours.bridge.at_draws) < limits.VOUCHING_PROPOSAL:
-            return _conclude(ours, ours.propose(density, runner.rng, closest=False), Findings())
+            return _conclude(density, ours, ours.propose(density, runner.rng, closest=False), Findings())
     first = runner.sample(atlas, effort)
     second = runner.from_the_prior(tempering, effort) if tempering else None
     route = Findings(diagnostics={"second_run": "prior" if second else "other chains"})
@@ -93,38 +94,38 @@ def _bring_together(
 ) -> Exploration:
     """Pool two runs, and go on until they agree and a search finds nothing, or the work reaches its `end`."""
     density, both = runner.density, Sample.join([first.sample, second.sample])
-    atlas = first.atlas.joined(second.atlas, 0.5).refitted(density, both, runner.rng)
+    guides = Guides.fit(first.atlas.joined(second.atlas, 0.5), density, both, runner.rng)
     x, error = np.r_[first.x, second.x], float(np.hypot(first.bridge.mcse, second.bridge.mcse))
     gap = first.bridge.value - second.bridge.value
-    agreed = agree(Difference(gap, error, halves_apart(density, both, atlas.mixture)))
+    agreed = agree(Difference(gap, error, halves_apart(density, both, guides.atlas.mixture)))
     for cycle in range(_MAX_CYCLES):
         # Runs whose integrals are vague agree whether they are right or not.
         schedule = SOUND if agreed and error < limits.VAGUE_AGREEMENT and not cycle else POOLED
-        ours = runner.sample(atlas, effort.pooled(schedule, end - density.budget.spent.work), x)
+        ours = runner.move(guides, x, effort.pooled(schedule, end - density.budget.spent.work))
         beyond, last = runner.search_beyond(ours), density.budget.spent.work > end or cycle == _MAX_CYCLES - 1
         if beyond.matters and not last:
-            atlas, x = _admit(runner, ours, beyond)
+            guides, x = _admit(runner, ours, beyond)
             continue
         # The proposal of the estimate is closer than those of the rounds, and shows a gap that they hid.
         fit = ours.propose(density, runner.rng)
         gap, error = TwoSamples(density, ours.sample, fit, runner.rng).extend(len(ours.sample.x)).halves
         if last or (is_settled(ours.progress) and abs(gap) <= limits.MAX_BRIDGE_GAP * error):
             break
-        atlas, x = ours.atlas, ours.x
+        guides, x = ours.guides, ours.x
     unsampled = check_unsampled(beyond.share, beyond.unfinished, _TOO_MANY, limits.MAX_UNSAMPLED)
     findings = Findings(diagnostics={"runs_agreed_apart": agreed}) + unsampled + check_halves(gap, error)
-    return _conclude(ours, fit, findings)
+    return _conclude(density, ours, fit, findings)
 
 
-def _admit(runner: Runner, ours: Population, beyond: Beyond) -> tuple[Atlas, Array]:
+def _admit(runner: Runner, ours: Population, beyond: Beyond) -> tuple[Guides, Array]:
     """Add new regions, and put walkers of both runs there in their share."""
     new, x = Atlas.of(runner.density, beyond.regions), ours.x.copy()
     weight = float(np.clip(beyond.share / (1 + beyond.share), limits.UNSAMPLED, 1 - limits.UNSAMPLED))
     rows = runner.rng.choice(len(x), int(np.ceil(weight * len(x))), replace=False)
     x[rows] = new.allocate(len(rows), runner.rng)
-    return ours.atlas.joined(new, weight), x
+    return ours.guides.joined(new, weight), x
 
 
-def _conclude(ours: Population, fit: CrossFit, findings: Findings) -> Exploration:
+def _conclude(density: Density, ours: Population, fit: CrossFit, findings: Findings) -> Exploration:
     counts = Findings(diagnostics={"regions": len(ours.atlas.regions), "own_draws": len(ours.sample.x)})
-    return Exploration(ours, fit, counts + findings + check_population(ours.progress))
+    return Exploration(ours, fit, counts + findings + ours.findings(density))

@@ -9,6 +9,7 @@ from pymc_evidence._arrays import Array, Density, Sample
 from pymc_evidence._budget import Work
 from pymc_evidence.sampling.atlas import Atlas
 from pymc_evidence.sampling.effort import PopulationEffort, TemperingEffort
+from pymc_evidence.sampling.guides import Guides
 from pymc_evidence.sampling.moves import differences
 from pymc_evidence.sampling.population import Population, populate
 from pymc_evidence.sampling.regions import Region, chain_regions, region_of
@@ -41,10 +42,13 @@ class Runner:
         regions = merge(density, [*chain_regions(density, rough), *found, *finds.regions])
         return Atlas.of(density, fill_and_weigh(density, regions, Work.DEEP_SEARCH * self.fit_work, self.rng))
 
-    def sample(self, atlas: Atlas, effort: PopulationEffort, x: Array | None = None) -> Population:
-        """Move walkers from `x`, or else from the regions' own points."""
-        x = atlas.allocate(effort.walkers, self.rng) if x is None else x
-        return populate(self.density, atlas, x, self.prior, effort, self.rng, self.searches[-1].rugged)
+    def sample(self, atlas: Atlas, effort: PopulationEffort) -> Population:
+        """Move walkers from the regions' own points."""
+        return self.move(Guides.of(atlas), atlas.allocate(effort.walkers, self.rng), effort)
+
+    def move(self, guides: Guides, x: Array, effort: PopulationEffort) -> Population:
+        """Move walkers from `x`."""
+        return populate(self.density, guides, x, self.prior, effort, self.rng, self.searches[-1].rugged)
 
     def from_the_prior(self, tempering: TemperingEffort, effort: PopulationEffort) -> Population | None:
         """Make a run that owes nothing to any draws; None if no start has any density."""
@@ -62,7 +66,7 @@ class Runner:
         # The walkers stay as tempering shared them out, and the search only lends them proposals.
         points = Sample.evaluate(density, stages[-1], 1)
         regions = merge(density, [region_of(density, points), *self._search(points, self.prior).regions])
-        return self.sample(Atlas.of(density, weigh(density, regions, rng)), effort, points.x)
+        return self.move(Guides.of(Atlas.of(density, weigh(density, regions, rng))), points.x, effort)
 
     def search_beyond(self, ours: Population) -> Beyond:
         """Search afresh for what a population lacks: from the prior, around it, and within it."""

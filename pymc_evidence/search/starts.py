@@ -75,6 +75,7 @@ def _tempered_starts(
         dim=len(columns),
         value_fn=lambda x: density.value_fn(whole(x)),
         discrete=np.flatnonzero(np.isin(columns, density.discrete)),
+        images=None,
         mirrors=None,
     )
     # A sharp peak is likelier to be hit by many fresh points than by the moves of a few walkers.

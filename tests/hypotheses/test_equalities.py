@@ -10,6 +10,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import pymc_evidence as pe
+from pymc_evidence.hypotheses import parts
+from pymc_evidence.sampling import roaming
 from tests.helpers import as_fit, assert_right
 
 N = 4000
@@ -375,6 +377,41 @@ def test_rare_discrete_values(least):
     posterior = special.softmax(np.log(prior) + log_normal(16, np.arange(21), 2))
     draws = {"k": np.random.default_rng(0).choice(21, N, p=posterior)}
     check((model, draws), f"k >= {least}", np.log(posterior[least:].sum() / prior[least:].sum()))
+
+
+def two_counts(rate, y, most, product):
+    """Return two Poisson counts with exact draws, and the log factor of their having a `product`."""
+    with pm.Model() as model:
+        pm.Binomial("y", pm.Poisson("n", pm.Gamma("level", 2, rate), shape=2), 0.5, observed=y)
+    rng, n = np.random.default_rng(0), np.indices((most, most)).reshape(2, -1).T
+    total = 2 + n.sum(axis=1)
+    log_prior = special.gammaln(total) - special.gammaln(n + 1).sum(axis=1) - total * np.log(2 + rate)
+    prior = special.softmax(log_prior)
+    posterior = special.softmax(log_prior + stats.binom.logpmf(y, n, 0.5).sum(axis=1))
+    rows, holds = rng.choice(len(n), N, p=posterior), n.prod(axis=1) == product
+    draws = {"n": n[rows], "level": rng.gamma(total[rows], 1 / (2 + rate))}
+    return (model, draws), np.log(posterior[holds].sum() / prior[holds].sum())
+
+
+@pytest.mark.parametrize(
+    ("rate", "y", "most", "product"), [(0.2, [3, 9], 200, 144), (0.02, [50, 70], 900, 14400)]
+)
+def test_solutions_in_whole_numbers_that_lie_far_apart(rate, y, most, product):
+    built, exact = two_counts(rate, y, most, product)
+    check(built, f"n[0] * n[1] = {product}", exact)
+
+
+def test_solutions_that_the_walkers_never_reach_make_it_unreliable(monkeypatch):
+    def at_one_solution(part, *_):
+        return np.repeat(seeds(part, np.random.default_rng(0))[:1], 64, axis=0)
+
+    seeds = parts.Part.seeds
+    monkeypatch.setattr(parts.Part, "seeds", at_one_solution)
+    monkeypatch.setattr(roaming, "switch", lambda *_: None)
+    with pytest.warns(pe.UnreliableEvidenceWarning) as raised:
+        result = factor(two_counts(0.2, [3, 9], 200, 144)[0], "n[0] * n[1] = 144")
+    assert not result.reliable
+    assert any("solutions in whole numbers" in str(warning.message) for warning in raised)
 
 
 def test_spike_has_a_probability():

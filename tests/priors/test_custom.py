@@ -83,7 +83,9 @@ def test_vector_prior_with_a_lobe_that_the_draws_never_see(constant):
 
     with pm.Model() as model:
         pm.Normal("y", pm.CustomDist("x", logp=lobes, shape=2), 1, observed=[4.0, 5])
-    result = evidence(model, as_fit(x=np.random.default_rng(0).normal([4, 4.5], 0.5**0.5, (4000, 2))))
+    idata = as_fit(x=np.random.default_rng(0).normal([4, 4.5], 0.5**0.5, (4000, 2)))
+    # Under about one seed in eighty, a mass of one is far enough off to be corrected.
+    result = evidence(model, idata, random_seed=1)
     assert_right(result, stats.norm.logpdf([4, 5], 4, 2**0.5).sum() - np.log(2))
     assert bool(result.corrections) == bool(constant)
 

@@ -71,6 +71,17 @@ def bent_neck():
     return model, 0.5 * np.log(np.pi / 2)
 
 
+def thin_arm():
+    """A product that is observed closely, so that its ridge narrows exponentially and NUTS stops partway."""
+    with pm.Model() as model:
+        pm.Normal("y", pm.math.exp(3 * pm.Normal("a")) * pm.Normal("b"), 0.05, observed=1.0)
+
+    def log_f(a):
+        return stats.norm.logpdf(a) + stats.norm.logpdf(1, 0, np.hypot(np.exp(3 * a), 0.05))
+
+    return model, on_grid(log_f, -8, 8)
+
+
 def idle_slopes(groups=12, seed=12):
     """LKJ intercepts and slopes, not centred, where the true slopes do not vary."""
     rng, design = np.random.default_rng(seed), np.c_[np.ones(4), np.linspace(-1, 1, 4)]
@@ -225,6 +236,7 @@ HARD = {
     "funnel": funnel,
     "banana": banana,
     "bent_neck": bent_neck,
+    "thin_arm": thin_arm,
     "idle_slopes": idle_slopes,
 }
 LARGE = {

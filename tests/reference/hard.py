@@ -196,6 +196,27 @@ def spike_and_slab(size=6):
     return model, np.log(stats.norm.pdf(y, 0, np.hypot(0.1, [[0.001], [1]])).mean(axis=0)).sum()
 
 
+def spare_peak(cells=100):
+    """Three peaks for data that hold two. Two that coincide can cancel, along a ridge of large heights."""
+    x, noise, spread = np.linspace(0, 10, 40), 0.3, 2.0
+
+    def peaks(m, centres):
+        return m.exp(-0.5 * ((x - centres[:, None]) / 0.6) ** 2)
+
+    y = [2, 1.5] @ peaks(np, np.array([3, 7])) + np.random.default_rng(0).normal(0, noise, len(x))
+    with pm.Model() as model:
+        basis = peaks(pt, pm.Uniform("centre", 0, 10, shape=3))
+        pm.Normal("y", pm.Normal("height", 0, spread, shape=3) @ basis, noise, observed=y)
+
+    # The heights are integrated exactly, and the centres on a grid.
+    basis, every = peaks(np, (np.arange(cells) + 0.5) * 10 / cells), np.indices((cells,) * 3).reshape(3, -1).T
+    precision = (basis @ basis.T / noise**2)[every[:, :, None], every[:, None]] + np.eye(3) / spread**2
+    score = (basis @ y / noise**2)[every]
+    gain = (score * np.linalg.solve(precision, score[..., None])[..., 0]).sum(axis=1)
+    log_f = (gain - np.linalg.slogdet(spread**2 * precision)[1]) / 2 + stats.norm.logpdf(y, 0, noise).sum()
+    return model, special.logsumexp(log_f) - np.log(len(every))
+
+
 HARDER = {
     "period_4_decades": sharp_period,
     "period_5_decades": partial(sharp_period, 5),
@@ -206,6 +227,7 @@ HARDER = {
     "spike_and_slab_6": spike_and_slab,
     "needle_0.3": partial(needle, 0.3),
     "needle_0.01": needle,
+    "spare_peak": spare_peak,
 }
 MODES = {
     "aliased_period": aliased_period,

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special, stats
 
-from pymc_evidence._arrays import Density, Mirrors
+from pymc_evidence._arrays import Density, Images, Mirrors
 
 # The chance that a sound move fails one test of `departure`. There are about two hundred such tests.
 FALSE_ALARM = 1e-5
@@ -125,6 +125,10 @@ def folded():
         lambda count, rng: np.sort(rng.normal(means[0], 1, (count, 2))),
         inside=lambda x: x[:, 0] < x[:, 1],
         fold=np.sort,
+        images=Images(
+            scatter=lambda x, rng: (rng.permuted(x, axis=1), np.zeros(len(x))),
+            gather=lambda x: (np.sort(x), np.zeros(len(x))),
+        ),
     )
 
 
@@ -181,11 +185,29 @@ def spike_and_slab():
     return _target(7, both, draw, discrete=np.arange(3))
 
 
+def locked():
+    """Two counts whose product is twelve, and a continuous coordinate that depends on one of them."""
+    pairs = np.array([(a, 12 // a) for a in (1, 2, 3, 4, 6, 12)])
+    log_chances = stats.poisson.logpmf(pairs, [3, 4]).sum(axis=1)
+
+    def both(x):
+        value = stats.poisson.logpmf(x[:, 1:], [3, 4]).sum(axis=1) - special.logsumexp(log_chances)
+        slope = np.zeros(x.shape)
+        slope[:, 0] = x[:, 1] / 3 - x[:, 0]
+        return value + stats.norm.logpdf(slope[:, 0]), slope
+
+    def draw(count, rng):
+        counts = rng.choice(pairs, count, p=special.softmax(log_chances))
+        return np.c_[rng.normal(counts[:, 0] / 3), counts]
+
+    return _target(3, both, draw, discrete=np.array([1, 2]), inside=lambda x: x[:, 1] * x[:, 2] == 12)
+
+
 SMOOTH = {
     make.__name__: make() for make in (correlated, skewed, heavy_tailed, unequal_modes, wall, folded, mixed)
 }
 TARGETS = SMOOTH | {f"{name}_without_gradient": target.without_gradient() for name, target in SMOOTH.items()}
-TARGETS["spike_and_slab"] = spike_and_slab()
+TARGETS |= {"spike_and_slab": spike_and_slab(), "locked": locked()}
 
 
 def views(target, x, scale):

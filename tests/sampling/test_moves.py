@@ -19,8 +19,9 @@ from pymc_evidence.proposals.discrete import Mixed
 from pymc_evidence.proposals.families import Recipe
 from pymc_evidence.proposals.reaching import reaching
 from pymc_evidence.proposals.structure import find_structure
-from pymc_evidence.sampling import indicators, moves
+from pymc_evidence.sampling import indicators, locks, moves
 from pymc_evidence.sampling.atlas import Atlas, draw_labels
+from pymc_evidence.sampling.guides import Guides
 from pymc_evidence.sampling.hamiltonian import glide
 from pymc_evidence.sampling.paths import Paths
 from pymc_evidence.sampling.population import sweep_atlas
@@ -92,6 +93,12 @@ def flip(scene):
     indicators.flip(scene.walkers, found, 2, scene.rng)
 
 
+def switch(scene):
+    # The list leaves out a solution, whose walkers must stay.
+    seen = locks.Solutions.seen(scene.density, scene.pool)
+    locks.switch(scene.walkers, replace(seen, values=seen.values[1:]), scene.rng)
+
+
 def jump(scene):
     moves.jump(scene.walkers, scene.whole.proposal, scene.rng)
 
@@ -128,8 +135,11 @@ def sweep_with_fixed_labels(scene):
 
 def sweep_of_a_population(scene):
     roamer = Roamer(scene.walkers, scene.pool, scene.pool, scene.density.continuous[:1], 2, scene.rng)
-    sweeper = Sweeper(scene.walkers, scene.atlas.regions, 2, scene.rng, roamer.hopping)
-    sweep_atlas(sweeper, scene.atlas, roamer, scene.rng)
+    # The teams' atlases differ in the order of their regions and in the weights.
+    other = Atlas.of(scene.density, scene.atlas.regions[:1]).joined(scene.atlas, 0.3)
+    guides = Guides((scene.atlas.joined(Atlas.of(scene.density, scene.atlas.regions[1:]), 0.3), other))
+    sweeper = Sweeper(scene.walkers, guides.regions, 2, scene.rng, roamer.hopping)
+    sweep_atlas(sweeper, guides, roamer, scene.rng)
 
 
 # For each function that offers walkers a place, the ways in which the harness calls it.
@@ -139,13 +149,14 @@ SINGLE = {
     moves.reset: [reset],
     moves.reflect: [reflect],
     indicators.flip: [flip],
+    locks.switch: [switch],
     moves.jump: [jump, jump_far_among_regions],
     moves.redraw: [redraw],
     glide: [glide_in_one_flow, glide_among_regions],
 }
 COMPOUND = [sweep_with_fixed_labels, sweep_of_a_population]
 # Only a glide reads the gradient, and some moves need discrete coordinates.
-DISCRETE = dict.fromkeys([hop, reset, flip], ("mixed", "spike_and_slab"))
+DISCRETE = dict.fromkeys([hop, reset, flip], ("mixed", "spike_and_slab")) | {switch: ("locked",)}
 CASES = [
     pytest.param(move, name, id=f"{move.__name__}-{name}")
     for move in [*(way for ways in SINGLE.values() for way in ways), *COMPOUND]
@@ -159,7 +170,7 @@ def run(move, target):
         scene = Scene(target)
         start = scene.walkers.x.copy()
         # A move that undoes itself leaves up to half of the walkers where they began.
-        undoes_itself = move in (reflect, flip) or (
+        undoes_itself = move in (reflect, flip, switch) or (
             move in (hop, reset) and target is TARGETS["spike_and_slab"]
         )
         least = 0.4 if undoes_itself else 0.8

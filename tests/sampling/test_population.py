@@ -1,18 +1,56 @@
 """When a population may stop."""
 
 import numpy as np
+import pytest
+from scipy import stats
 
+from pymc_evidence._arrays import Density, Sample
+from pymc_evidence.checks.population import check_population, has_forgotten
 from pymc_evidence.sampling.atlas import Atlas
-from pymc_evidence.sampling.effort import APART, PopulationEffort
+from pymc_evidence.sampling.effort import APART, PopulationEffort, Schedule
+from pymc_evidence.sampling.guides import Guides
 from pymc_evidence.sampling.population import populate
 from pymc_evidence.sampling.regions import region_of
-from tests.helpers import log_gamma_target
+from tests.helpers import evidence, log_gamma_target
+from tests.reference.hard import spare_peak
 
 
 def test_walkers_that_are_right_already_do_not_stop_under_a_poor_proposal():
     density, sample = log_gamma_target(150, count=400, mixing=0.5)
     atlas = Atlas.of(density, [region_of(density, sample.take(rows)) for rows in np.split(np.arange(400), 2)])
     effort = PopulationEffort.share_out(density, 2, usual=1.0, most=np.inf, schedule=APART)
-    ours = populate(density, atlas, sample.x[: effort.walkers], sample.x, effort, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    ours = populate(density, Guides.of(atlas), sample.x[: effort.walkers], sample.x, effort, rng)
     assert not ours.atlas.is_plain
     assert abs(ours.bridge.value - 3.0) < 4 * ours.bridge.mcse
+
+
+def first_round_beside_an_island(share, islanders):
+    """Move 2,000 walkers under a normal with a far island of some `share`, which none can enter or leave."""
+
+    def logp(x):
+        return np.logaddexp(*(stats.norm.logpdf(x[:, 0], [[0], [1000]]) + np.log([[1 - share], [share]])))
+
+    density, rng = Density(dim=1, value_fn=logp), np.random.default_rng(0)
+    x = rng.standard_normal((2000, 1))
+    guides = Guides.of(Atlas.of(density, [region_of(density, Sample.evaluate(density, x, 1))]))
+    prior = x.copy()
+    x[rng.permutation(len(x))[:islanders]] += 1000
+    effort = PopulationEffort.share_out(density, 1, 1.0, np.inf, Schedule(least=1, most=1, rechoose=(1,)))
+    return populate(density, guides, x, prior, effort, rng)
+
+
+@pytest.mark.parametrize(("share", "islanders"), [(0.04, 40), (0.1, 100)])
+def test_error_allows_for_a_start_that_had_half_of_a_slow_part(share, islanders):
+    ours = first_round_beside_an_island(share, islanders)
+    (allowance,) = check_population(ours.progress).allowances
+    assert not has_forgotten(ours.progress)
+    assert allowance.error == pytest.approx(-ours.bridge.value, abs=3 * ours.bridge.mcse)
+
+
+def test_spare_peak_does_not_lean():
+    model, exact = spare_peak()
+    results = [evidence(model, method="tempering", random_seed=seed) for seed in range(4)]
+    assert all(result.reliable and result.mcse < 0.03 for result in results)
+    scores = [(result.log_evidence - exact) / result.mcse for result in results]
+    assert abs(np.mean(scores)) < 3 / np.sqrt(len(scores))

@@ -18,7 +18,10 @@ def test_intervals_cover_the_truth(name):
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [*((name, "bridge") for name in [*HARD, *MODES, "pima_full"]), *((name, "tempering") for name in MODES)],
+    [
+        *((name, "bridge") for name in [*HARD, *MODES, "pima_full", "spare_peak"]),
+        *((name, "tempering") for name in [*MODES, "spare_peak"]),
+    ],
 )
 def test_hard_problems_are_answered_and_never_confidently_wrong(name, method):
     found = describe(replicate(name, 20, method))
