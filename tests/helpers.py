@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pymc as pm
+import pytest
 import xarray as xr
 from scipy import stats
 
@@ -19,6 +20,11 @@ LKJ_IS_RIGHT = RELEASE >= (6, 4)
 LKJ_CORR_IS_LKJ = LKJ_IS_RIGHT or not PYMC_6
 PIMA_LOG_EVIDENCE = -200.239174, -201.372963
 PIMA_LOG_BF = np.log(3.107406)
+
+
+def marked_long(cases, long):
+    """Return a test's cases, of which the `long` ones are left out of the default run."""
+    return [pytest.param(case, marks=[pytest.mark.long] if case in long else []) for case in cases]
 
 
 def fit(model, seed=1, **kwargs):

@@ -105,6 +105,7 @@ def test_small_deviations_of_a_cholesky_factor_are_recovered(method):
     assert_right(evidence(*covariance_prior(missed=0.03), method), DATUM)
 
 
+@pytest.mark.long
 def test_slopes_that_do_not_vary():
     model, exact = idle_slopes()
     assert_right(evidence(model, fit(model, target_accept=0.9)), exact, limit=0.02)

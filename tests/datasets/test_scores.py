@@ -74,6 +74,7 @@ def test_a_mode_that_similar_data_sets_show_is_looked_for():
     assert_scores(table.iloc[apart], [exact(datasets[row]) for row in apart])
 
 
+@pytest.mark.long
 def test_effects_with_exponential_tails():
     with pm.Model() as model:
         pm.Poisson(
@@ -119,6 +120,7 @@ def test_observations_that_were_a_constant_may_change_their_size():
 
 @settings(max_examples=5, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 2**32 - 1))
+@pytest.mark.long
 def test_any_sizes_units_and_priors(seed):
     rng = np.random.default_rng(seed)
     with pm.Model(coords={"row": ["a", "b"]}) as model:
@@ -151,6 +153,7 @@ def test_an_angle_is_counted_once():
     assert_scores(pe.score_datasets({"m": model}, [{"y": one} for one in y], **QUIET), exact)
 
 
+@pytest.mark.long
 def test_what_no_batch_can_take_is_sampled_wherever_it_runs():
     with pm.Model() as model:
         pm.Normal("y", 3 * pm.Bernoulli("side", 0.5) + pm.Normal("mean"), observed=np.zeros(2))
@@ -162,6 +165,7 @@ def test_what_no_batch_can_take_is_sampled_wherever_it_runs():
         assert pe.score_datasets(models, [{"y": y}], executor=executor, **QUIET).equals(table)
 
 
+@pytest.mark.long
 def test_dask_changes_nothing():
     models, datasets, _ = reference.logistic(20)
     with dask_executor() as executor:

@@ -56,6 +56,7 @@ def test_one_fit_serves_until_a_leap_calls_for_another(null):
     pd.testing.assert_frame_equal(there, table, check_exact=True)
 
 
+@pytest.mark.long
 def test_scale_of_a_hierarchy(null):
     grid = np.geomspace(1, 25, 9)
     table = pe.prior_sensitivity(

@@ -29,6 +29,7 @@ def no_fit(model, seed):
         model.build()
 
 
+@pytest.mark.long
 def test_submodels_have_the_rows_and_the_priors_of_the_full_model():
     data = pd.concat([DATA, DATA[:2].assign(b=np.nan)], ignore_index=True)
     model = bmb.Model("y ~ a * b", data, priors={"sigma": 1.0}, dropna=True)
@@ -59,6 +60,7 @@ def test_submodels_have_the_rows_and_the_priors_of_the_full_model():
 
 
 @pytest.mark.filterwarnings("ignore::pymc_evidence.DataDependentPriorWarning")
+@pytest.mark.long
 def test_what_stays_in_every_submodel():
     seen = []
     model = bmb.Model(
@@ -115,6 +117,7 @@ def anova(terms):
     return model
 
 
+@pytest.mark.long
 def test_tooth_growth():
     terms = {" + ".join(s): s for s in hierarchies(["supp", "dose", "supp:dose"], [], 9)}
     options = {"sample": no_fit, "method": "tempering", "allow_improper": ["mean", "log_sigma"]}

@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 import pymc_evidence as pe
 from pymc_evidence.hypotheses import parts
 from pymc_evidence.sampling import roaming
-from tests.helpers import as_fit, assert_right
+from tests.helpers import as_fit, assert_right, marked_long
 
 N = 4000
 log_normal = stats.norm.logpdf
@@ -116,9 +116,10 @@ CURVED = {
     "abs(mu[0]) > 4": lambda a, *_: np.log(a.sf(4) + a.cdf(-4)),
     "mu[0] > 0 & sqrt(mu[0]) < 0.5": lambda a, *_: np.log(a.cdf(0.25) - a.cdf(0)),
 }
+LONG = "least = 0", "least = -1 & mu[3] = 0", "total = 30", "mu[0] ^ 2 + mu[1] ^ 2 = 1"
 
 
-@pytest.mark.parametrize("statement", CURVED)
+@pytest.mark.parametrize("statement", marked_long(CURVED, LONG))
 def test_smooth_equalities_and_pieces(statement):
     check(means(), statement, log_ratio(CURVED[statement]))
 
@@ -396,11 +397,13 @@ def two_counts(rate, y, most, product):
 @pytest.mark.parametrize(
     ("rate", "y", "most", "product"), [(0.2, [3, 9], 200, 144), (0.02, [50, 70], 900, 14400)]
 )
+@pytest.mark.long
 def test_solutions_in_whole_numbers_that_lie_far_apart(rate, y, most, product):
     built, exact = two_counts(rate, y, most, product)
     check(built, f"n[0] * n[1] = {product}", exact)
 
 
+@pytest.mark.long
 def test_solutions_that_the_walkers_never_reach_make_it_unreliable(monkeypatch):
     def at_one_solution(part, *_):
         return np.repeat(seeds(part, np.random.default_rng(0))[:1], 64, axis=0)
@@ -424,6 +427,7 @@ def test_spike_has_a_probability():
 
 
 @pytest.mark.parametrize("value", [-2.0, 3.5])
+@pytest.mark.long
 def test_maximum_of_which_one_entry_leads_in_every_draw(value):
     means, deviations = np.array([2.0, -1.0]), np.array([0.3, 0.5 if value < 0 else 0.85])
     with pm.Model() as model:

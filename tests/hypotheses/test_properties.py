@@ -50,6 +50,7 @@ def test_statement_and_complement_average_to_one(seed):
     assert abs(average - table["log_evidence"].iloc[2]) < 4 * np.linalg.norm(table["mcse"])
 
 
+@pytest.mark.long
 def test_a_maximum_far_below_the_prior_is_reached():
     case = random_case(1287)
     assert case.wordings[0] == "larger = 0.2"

@@ -204,6 +204,7 @@ def test_a_faint_mode_that_holds_all_of_a_row_is_found(seed):
     assert_rows(table, np.log(chances[grid < 1.4].sum()) - stats.norm.logcdf(1.4, 0, 5))
 
 
+@pytest.mark.long
 def test_the_levels_of_a_mixed_model_are_integrated_together(monkeypatch):
     rng, scales = np.random.default_rng(0), np.exp(np.arange(-2, 4, 0.02))
     y = np.array([0, 0.3, 1]) + 3 * rng.normal(size=(12, 1)) + rng.normal(size=(12, 3))

@@ -163,6 +163,7 @@ def test_tempering_where_nearly_all_prior_draws_are_impossible():
 
 
 @pytest.mark.filterwarnings("ignore::pymc_evidence.UnreliableEvidenceWarning")
+@pytest.mark.long
 def test_too_many_modes_are_not_passed_off_as_an_answer():
     model, exact = hard.lattice(12, 4)
     result = evidence(model, method="tempering")

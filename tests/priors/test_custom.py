@@ -64,6 +64,7 @@ def test_declared_prior_is_not_integrated():
         evidence(model, idata, normalized=["y"])
 
 
+@pytest.mark.long
 def test_mass_that_cannot_be_found_blames_the_prior():
     def comb(v):
         return normal(v, 0, 3).sum() + 60 * pt.cos(5 * v).sum()

@@ -11,7 +11,7 @@ import pytest
 from pytensor.graph import Apply, Op
 from scipy import integrate, special, stats
 
-from tests.helpers import PYMC_6, as_fit, assert_right, evidence, fit
+from tests.helpers import PYMC_6, as_fit, assert_right, evidence, fit, marked_long
 from tests.reference.problems import PROBLEMS
 
 Y = np.array([0.3, 1.9, -0.4, 1.1, 0.8])
@@ -148,7 +148,7 @@ def latent_autoregression():
     return log_quad(lambda s: stats.lognorm.pdf(s, 0.3) * density(s), 0, 20)
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", marked_long(KINDS, ["marginal_gp", "unknown_total"]))
 def test_kind(name):
     with pm.Model() as model, warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -159,6 +159,7 @@ def test_kind(name):
 
 
 @pytest.mark.parametrize("name", ["change_point", "mixture", "mixture_ordered", "circular"])
+@pytest.mark.long
 def test_reference_problem(name):
     model, exact = PROBLEMS[name]()
     assert_right(evidence(model, fit(model)), exact, exact_error=1e-5)

@@ -48,6 +48,7 @@ def test_error_allows_for_a_start_that_had_half_of_a_slow_part(share, islanders)
     assert allowance.error == pytest.approx(-ours.bridge.value, abs=3 * ours.bridge.mcse)
 
 
+@pytest.mark.long
 def test_spare_peak_does_not_lean():
     model, exact = spare_peak()
     results = [evidence(model, method="tempering", random_seed=seed) for seed in range(4)]

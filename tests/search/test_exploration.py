@@ -97,6 +97,7 @@ def test_narrow_peak_inside_a_wide_one(options):
 
 
 @pytest.mark.parametrize("seed", [1, 10, 12], ids=["indicators", "mixture", "change points"])
+@pytest.mark.long
 def test_hard_models_without_a_fit(seed):
     _, model, exact = hard_model(seed)
     assert_right(evidence(model, method="tempering"), exact)

@@ -29,6 +29,7 @@ def test_many_slight_modes_count_together(level, reliable):
 
 
 @pytest.mark.parametrize("entry", [7, pytest.param(77, marks=pytest.mark.slow), 111])
+@pytest.mark.long
 def test_one_heavy_mode_among_many_slight_ones(entry):
     y = np.full(120, -1.0)
     y[entry] = 3.0

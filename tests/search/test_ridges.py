@@ -33,6 +33,7 @@ def bananas(mirrored):
 
 
 @pytest.mark.parametrize("mirrored", [False, True])
+@pytest.mark.long
 def test_only_a_second_mode_is_reported(mirrored):
     (density, sample), rng = bananas(mirrored), np.random.default_rng(0)
     with np.errstate(all="ignore"):

@@ -51,6 +51,7 @@ def test_pima(pima_nuts, method, tolerance):
     ("name", "limit"),
     [("eight_schools", 0.005), ("turtles", 0.01), ("regression_100", 0.01), ("glmm_200", 0.02)],
 )
+@pytest.mark.long
 def test_reference_problems(name, limit):
     model, exact = PROBLEMS[name]()
     idata = fit(model)
