@@ -22,6 +22,7 @@ SCORED = {
     "logistic_tenfold": partial(reference.logistic, 20_000),
     "hierarchies": partial(reference.hierarchies, 500),
     "hierarchies_centred": partial(reference.hierarchies, 500, centred=True),
+    "gamma_effects": partial(reference.gamma_effects, 30, shape=0.5),
     "learners": partial(reference.learners, 100),
     "learners_uneven": partial(reference.learners, 100, trials=(100, 200)),
     "two_modes": partial(reference.two_modes, 500),

@@ -1,4 +1,4 @@
-"""`select_terms` on six problems with exact answers, beside R's BMS and BayesFactor.
+"""`select_terms` on problems with exact answers, beside R's BMS and BayesFactor.
 
 python -m tests.benchmarks.selection [FITS [PROBLEM ...]]
 """
@@ -20,9 +20,19 @@ from tests.benchmarks.measure import (
     show,
     timed,
 )
-from tests.reference.selection import FLAT, OPTIONS, SELECTION, crime_table, factorial, factorial_table
+from tests.reference.selection import (
+    FLAT,
+    OPTIONS,
+    SELECTION,
+    crime_table,
+    factorial,
+    factorial_table,
+    linear,
+)
 
 PROBLEMS = SELECTION | {"four_factors": partial(factorial, "abcd")}
+ON_REQUEST = {"linear_250": partial(linear, 250)}  # too slow for ten fits
+SETTINGS = OPTIONS | {"four_factors": FLAT, "linear_250": OPTIONS["linear_100"]}
 PEERS = {
     "crime": ("BMS", "bms", crime_table),
     "four_factors": ("BayesFactor", "anova", partial(factorial_table, "abcd")),
@@ -31,8 +41,8 @@ CERTAIN = 1e-9  # nearer to one, an exact probability has no digits left to comp
 
 
 def ours(name, fits):
-    (model, terms, exact), runs, scores = PROBLEMS[name](), [], []
-    options = FLAT if name == "four_factors" else OPTIONS.get(name, {})
+    (model, terms, exact), runs, scores = (PROBLEMS | ON_REQUEST)[name](), [], []
+    options = SETTINGS.get(name, {})
     for seed in range(1, fits + 1):
         idata, fit_seconds = default_fit(model, seed)
         family, seconds = timed(

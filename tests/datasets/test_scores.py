@@ -76,19 +76,8 @@ def test_a_mode_that_similar_data_sets_show_is_looked_for():
 
 @pytest.mark.long
 def test_effects_with_exponential_tails():
-    with pm.Model() as model:
-        pm.Poisson(
-            "y",
-            pm.Gamma("rate", pm.Exponential("a", 1), pm.Exponential("b", 1), shape=10),
-            observed=np.zeros(10),
-        )
-    y, logs = np.random.default_rng(0).negative_binomial(2, 0.4, (12, 10)), np.arange(-8, 4, 0.04)
-    a, b = np.exp(logs)[:, None], np.exp(logs)
-    prior = np.log(a * b * 0.04**2) - a - b
-    exact = [
-        special.logsumexp(prior + stats.nbinom.logpmf(one[:, None, None], a, b / (1 + b)).sum(0)) for one in y
-    ]
-    table = pe.score_datasets({"m": model}, [{"y": one} for one in y], **QUIET)
+    models, datasets, exact_of = reference.gamma_effects(12)
+    table, exact = pe.score_datasets(models, datasets, **QUIET), np.ravel([exact_of(one) for one in datasets])
     assert_scores(table, exact)
     assert abs(((table["log_evidence"] - exact) / table["mcse"]).mean()) < 3 / 12**0.5
 

@@ -72,6 +72,22 @@ def hierarchies(count, seed=0, groups=30, centred=False):
     return {"hierarchy": model}, [{"y": y} for y in rng.binomial(trials, chances)], exact
 
 
+def gamma_effects(count, seed=0, shape=2):
+    """Ten Poisson counts with gamma rates. Rates of a small `shape` give many zeros."""
+    with pm.Model() as model:
+        rate = pm.Gamma("rate", pm.Exponential("a", 1), pm.Exponential("b", 1), shape=10)
+        pm.Poisson("y", rate, observed=np.zeros(10))
+    counts = np.random.default_rng(seed).negative_binomial(shape, 0.4, (count, 10))
+    logs = np.arange(-8, 4, 0.04)
+    a, b = np.exp(logs)[:, None], np.exp(logs)
+    prior = np.log(a * b * 0.04**2) - a - b
+
+    def exact(data):
+        return [logsumexp(prior + stats.nbinom.logpmf(data["y"][:, None, None], a, b / (1 + b)).sum(0))]
+
+    return {"gamma": model}, [{"y": y} for y in counts], exact
+
+
 def learners(count, seed=0, trials=(150, 150)):
     """Q-learning on a bandit of two arms, with a learning rate and an inverse temperature."""
     rng = np.random.default_rng(seed)

@@ -55,23 +55,28 @@ def crime():
     return g_prior_model(X, y, names), "beta", pd.Series(softmax(log_bf) @ masks, names)
 
 
-def linear_100(rate=0.1):
-    """100 terms, each in with probability `rate`, in ten orthogonal blocks of correlated columns."""
-    rng = np.random.default_rng(2026)
-    raw = rng.standard_normal((300, 100))
+def linear(terms, rate=0.1):
+    """Terms that are each in with probability `rate`, in orthogonal blocks of ten correlated columns."""
+    rng, count = np.random.default_rng(2026), terms // 10
+    raw = rng.standard_normal((300, terms))
     q, r = np.linalg.qr(raw - raw.mean(0))
-    X = 300**0.5 * q * np.sign(np.diag(r)) @ np.kron(np.eye(10), np.linalg.cholesky(0.8 + 0.2 * np.eye(10)).T)
+    within = np.linalg.cholesky(0.8 + 0.2 * np.eye(10)).T
+    X = 300**0.5 * q * np.sign(np.diag(r)) @ np.kron(np.eye(count), within)
     y = X[:, [0, 1, 10, 20, 30, 40, 50]] @ [0.6, -0.5, 0.4, 0.3, 0.25, 0.2, 0.15] + rng.standard_normal(300)
-    centred, masks, names = y - y.mean(), subsets(10), [f"x{j}" for j in range(100)]
+    centred, masks, names = y - y.mean(), subsets(10), [f"x{j}" for j in range(terms)]
     precision = 299 / (centred @ centred) * np.exp(np.linspace(-1.5, 2.5, 401))[:, None]
     price = masks.sum(1) * (special.logit(rate) - np.log(301) / 2)
-    blocks = [price + precision * explained(part, centred, masks) * 150 / 301 for part in np.hsplit(X, 10)]
+    blocks = [price + precision * explained(part, centred, masks) * 150 / 301 for part in np.hsplit(X, count)]
     weights = softmax(
         (299 / 2 * np.log(precision) - precision * (centred @ centred) / 2)[:, 0]
         + logsumexp(blocks, 2).sum(0)
     )
     inclusion = np.concatenate([weights @ softmax(block, 1) @ masks for block in blocks])
     return g_prior_model(X, y, names), "beta", pd.Series(inclusion, names)
+
+
+def linear_100():
+    return linear(100)
 
 
 def logit(eta, y):
