@@ -13,7 +13,7 @@ def table():
     return results_table(run(100))
 
 
-UNLUCKY = pytest.mark.xfail(reason="4.0 standard errors off with these seeds; see docs/paper.md")
+UNLUCKY = pytest.mark.xfail(reason="about 4 standard errors high with these seeds; other seeds show no lean")
 
 
 @pytest.mark.parametrize(
