@@ -17,6 +17,7 @@ _WAY = np.array([0, 0.03, 0.25, 0.5, 0.75, 0.97, 1])
 # In scales: the differences of the gradient that give a whole curvature, and its diagonal alone.
 _NUDGE, _DIAGONAL_NUDGE = 1e-3, 1e-4
 _CONDITION = 1e12  # keeps a covariance's Cholesky factor within double precision
+_STEEPEST = 1e280  # a curvature in widths of the prior, which may themselves be 1e100
 _SINGLY = 32  # hyperparameters whose curvature is measured one at a time
 _PROBES = 8  # random directions, for all the other coordinates
 
@@ -90,7 +91,7 @@ def _covariances(home: Home, peaks: Array) -> Array:
     slopes = density.logp_and_gradient((peaks[:, None] + nudges).reshape(-1, density.dim))[1]
     slopes = slopes[:, columns].reshape(len(peaks), len(nudges), -1)
     precision = (slopes[:, :1] - slopes[:, 1:]) / steps[:, None] * np.outer(widest, widest)
-    precision = np.nan_to_num(precision + precision.mT, posinf=0, neginf=0).clip(-1e100, 1e100) / 2
+    precision = np.nan_to_num(precision + precision.mT, posinf=0, neginf=0).clip(-_STEEPEST, _STEEPEST) / 2
     # Scaled to a unit diagonal, curvatures that differ by many orders of magnitude all keep their digits.
     units = np.maximum(np.abs(np.diagonal(precision, axis1=1, axis2=2)), 1.0) ** -0.5
     values, vectors = np.linalg.eigh(precision * units[:, None] * units[..., None])
