@@ -9,10 +9,13 @@ from dataclasses import dataclass
 from itertools import permutations, product
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 from pymc_evidence._arrays import Array
 from pymc_evidence.coordinates.relabelling import Part, Values, part_names
+
+_ROUNDING = 1e-9  # the least spread of a feature, or of the members, relative to the largest
+_LEANING = 0.1  # in entropy, toward a fold: its wall costs less than a second mode does
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,15 +166,34 @@ def _align(symmetry: Symmetry, values: Values) -> Fold | None:
     found = Fold(symmetry, features[len(features) // 2], overall)
     for _ in range(4):
         aligned = symmetry.features(found(values))[0]
-        found = Fold(
-            symmetry, aligned.mean(axis=0), np.sqrt(cell + aligned.var(axis=0).mean(axis=0)) + 1e-9 * overall
-        )
-    # Compare the entropy of one normal over all images with that of one normal for each.
-    return (
-        found
-        if len(symmetry.members) * np.log(overall / found.scale).sum() > symmetry.log_count - 0.1
-        else None
+        scale = np.sqrt(cell + aligned.var(axis=0).mean(axis=0)) + _ROUNDING * overall
+        found = Fold(symmetry, aligned.mean(axis=0), scale)
+    return found if _are_apart(found, aligned, signed, cell) else None
+
+
+def _are_apart(found: Fold, aligned: Array, signed: Array, cell: float) -> bool:
+    """Tell whether one normal for each image describes some `aligned` features better than one for all."""
+    centres, grain = found.reference / found.scale, cell / found.scale**2
+    residuals = (aligned / found.scale - centres).reshape(-1, len(signed))
+    # Over all the images, what changes sign has a mean of zero, and is uncorrelated with the rest.
+    offsets = centres - ~signed * centres.mean(axis=0)
+    saved = sum(
+        _entropy_saved(offsets[:, kind], residuals[:, kind], grain[kind]) for kind in (signed, ~signed)
     )
+    return saved > found.symmetry.log_count - _LEANING
+
+
+def _entropy_saved(offsets: Array, residuals: Array, grain: Array) -> float:
+    """Return the entropy of one normal over all the members, less that of a normal at each one's offset.
+
+    It is measured along the offsets, so that features which move together count once. `grain` is the least
+    variance of each feature.
+    """
+    directions = linalg.orth(np.nan_to_num(offsets.T), rcond=_ROUNDING)
+    offsets, residuals = offsets @ directions, residuals @ directions
+    within = residuals.T @ residuals / len(residuals) + (directions.T * (grain + _ROUNDING)) @ directions
+    overall = within + offsets.T @ offsets / len(offsets)
+    return len(offsets) / 2 * float(np.linalg.slogdet(overall)[1] - np.linalg.slogdet(within)[1])
 
 
 def fold(

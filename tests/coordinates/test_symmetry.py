@@ -4,9 +4,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_evidence as pe
+from pymc_evidence.coordinates.relabelling import Part
+from pymc_evidence.coordinates.symmetry import Symmetry, fold
 from tests.helpers import as_fit, assert_right, edited, evidence
 
 LOW, HIGH = np.random.default_rng(0).normal([[-8], [8]], 1, (2, 10))
@@ -89,6 +93,35 @@ def test_signs_and_labels_together():
         pm.Normal("y", pt.sort(pt.abs(pm.Normal("x", 0, 5, shape=5))), 0.1, observed=y)
     idata = as_fit(x=np.random.default_rng(0).normal(y / 1.0004, 100.04**-0.5, (4000, 5)))
     assert_right(evidence(model, idata), stats.norm.logpdf(y, 0, 25.01**0.5).sum() + np.log(120 * 32))
+
+
+@pytest.mark.parametrize("followers", [2, 8])
+def test_labellings_that_blur_are_not_folded_however_many_entries_follow_them(followers):
+    """Two exchangeable means make one mode, and a fold's wall would only cut it to pieces."""
+    spreads, rng = np.linspace(0.2, 0.4, followers), np.random.default_rng(0)
+    with pm.Model() as model:
+        pm.Normal("effects", pm.Normal("mean", 1, shape=2)[:, None], spreads, shape=(2, followers))
+        pm.Normal("y", observed=0.5)
+    mean = rng.normal(1, 1, (4000, 2))
+    result = evidence(model, as_fit(mean=mean, effects=rng.normal(mean[..., None], spreads)))
+    assert not any("symmetric" in note for note in result.notes)
+    assert_right(result, stats.norm.logpdf(0.5), 0.001)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(
+    members=st.integers(2, 5),
+    signed=st.booleans(),
+    apart=st.booleans(),
+    copies=st.integers(1, 30),
+    seed=st.integers(0, 10_000),
+)
+def test_only_images_that_lie_apart_are_folded_whatever_repeats_them(members, signed, apart, copies, seed):
+    rng, parts = np.random.default_rng(seed), (Part("axis", ("x",), axis=0),)
+    symmetry = Symmetry(parts, members, tuple(range(members)), parts if signed else ())
+    x = rng.normal(apart * 8.0 * np.arange(1, members + 1), 1, (500, members))
+    repeated = x[..., None] * 10 ** rng.uniform(-3, 3, copies)
+    assert len(fold([symmetry], {"x": repeated}, rng)[1]) == apart
 
 
 def test_mixture_for_each_group():
