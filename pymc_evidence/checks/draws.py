@@ -13,6 +13,7 @@ from pymc_evidence._statistics import effective_size, heavy_tailed
 from pymc_evidence._warnings import ConvergenceWarning, EvidenceWarning, MismatchWarning
 from pymc_evidence.checks import limits
 
+ROUNDING_REMEDY = "Most of it allows for the rounding of a very large log density."
 _BATCHES = 32
 _NUDGED = 500, 100  # draws that look for a wall: as a rule, and where they are dear
 Labels = Callable[[], list[str]]
@@ -55,8 +56,14 @@ def is_strained(density: Density, sample: Sample, findings: Findings, straighten
 
 def check_resolution(sample: Sample, history: History) -> Findings:
     """Allow for the least error that arithmetic and the number of draws permit."""
+    few = Allowance(limits.RESOLUTION / len(sample.x), MORE_DRAWS)
+    return Findings(allowances=(few,)) + check_rounding(sample, history)
+
+
+def check_rounding(sample: Sample, history: History) -> Findings:
+    """Allow for the rounding of the log density where a sample lies."""
     rounding = history.precision * abs(float(np.median(sample.logp)))
-    return Findings(allowances=(Allowance(limits.RESOLUTION / len(sample.x) + rounding, MORE_DRAWS),))
+    return Findings(allowances=(Allowance(rounding, ROUNDING_REMEDY),))
 
 
 def check_boundary(lost: int, count: int) -> Findings:

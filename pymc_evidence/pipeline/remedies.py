@@ -10,7 +10,7 @@ from pymc_evidence._budget import GRADIENT, Budget, Calls, OutOfEvaluationsError
 from pymc_evidence._findings import Findings
 from pymc_evidence._warnings import EvidenceWarning, MismatchWarning
 from pymc_evidence.checks import limits, missed
-from pymc_evidence.checks.draws import check_draws, check_resolution
+from pymc_evidence.checks.draws import ROUNDING_REMEDY, check_draws, check_resolution, check_rounding
 from pymc_evidence.checks.population import is_settled
 from pymc_evidence.checks.verdict import is_reliable
 from pymc_evidence.coordinates.posterior import Posterior
@@ -159,7 +159,10 @@ def _explore(
     work = posterior.density.allowed(posterior.fit_work, Calls.SAMPLING)
     runner = Runner(posterior.density, prior, work, problem.rng, reference)
     ours = explore(runner, posterior.sample, found, patient)
-    findings = replace(draws.findings, warnings=(), notes=posterior.notes)
+    # Draws that never reached the mass may have log densities so low that they round by whole units.
+    kept = tuple(a for a in draws.findings.allowances if a.remedy != ROUNDING_REMEDY)
+    findings = replace(draws.findings, warnings=(), notes=posterior.notes, allowances=kept)
+    findings += check_rounding(ours.population.sample, posterior.history)
     return ours, findings + report_searches(problem, runner.searches) + ours.findings
 
 
