@@ -147,6 +147,14 @@ def test_draws_of_our_own_get_as_close_a_proposal_as_a_fit(pima_gibbs):
     assert_right(evidence(pima_gibbs[1][0], method="tempering"), PIMA_LOG_EVIDENCE[1], 1e-4)
 
 
+@RESCUED
+def test_error_owes_nothing_to_the_rounding_at_chains_that_never_arrived():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x"), observed=0.5)
+    x = np.repeat([0, 1e8, 2e8, 3e8], 1000) + np.random.default_rng(0).normal(0.25, 0.5**0.5, 4000)
+    assert_right(evidence(model, as_fit(x=x)), stats.norm.logpdf(0.5, 0, 2**0.5), 0.001)
+
+
 def test_tempering_takes_any_draws_as_a_hint():
     model, exact = hard.needle(1e-4)
     hint = as_fit(1, x=np.random.default_rng(0).normal(2.5, 5e-5, (50, 3)))
