@@ -1,6 +1,7 @@
 """Points spread over a model's prior, for a search to start from. They need not be exact draws."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,6 @@ def prior_starts(
     space: Space, undrawable: Sequence[Variable], hints: Array, rng: np.random.Generator
 ) -> Array:
     """Return unconstrained points. What cannot be drawn is spread widely around zero and the `hints`."""
-    model = space.model
     count = int(np.clip(BLOCK / 8 / space.dim, 256, 4000))
     wide = _spread(hints, count, rng)
     for v in space.variables:
@@ -36,17 +36,9 @@ def prior_starts(
     given = not_drawn(space, undrawable)
     wide = _into_support(space, [v for v in given if v.discrete], wide, hints, rng)
 
-    def build() -> Graph:
-        inputs = {v.rv: v.rv.type() for v in given}
-        values = {**{rv: model.rvs_to_values[rv] for rv in model.observed_RVs}, **inputs}
-        return graphs.make_graph(
-            list(inputs.values()),
-            with_true_draws(replace_rvs_by_values(model.free_RVs, rvs_to_values=values)),
-        )
-
     values = space.constrain(wide) if given else {}
     try:
-        function = BatchFunction(graphs.cached(model, "starts", build), rng=rng, may_compile=False)
+        function = _sampler(space, space.variables, given, rng)
         function(*(values[v.name][:8] for v in given), rows=8)
         count = int(np.clip(Work.STARTS / (function.cost + 1), 256, count))
         wide, values = wide[:count], {name: value[:count] for name, value in values.items()}
@@ -54,15 +46,69 @@ def prior_starts(
     except Exception as error:  # parents that are invalid at every point, or a distribution that cannot draw
         reraise_if_stop(error)
         return wide
-    for v, value in zip(space.variables, drawn, strict=True):
-        values[v.name] = np.sort(value) if Ordered in map(transform_class, v.transforms) else value
-    x = space.unconstrain(values)
+    values = {v.name: _in_order(v, value) for v, value in zip(space.variables, drawn, strict=True)}
+    return _within_reach(space, given, space.unconstrain(values), wide, rng)
+
+
+def _sampler(
+    space: Space, wanted: Sequence[Variable], given: Sequence[Variable], rng: np.random.Generator
+) -> BatchFunction:
+    """Return a function that draws the `wanted` variables, from the values of those that are `given`."""
+    model, rvs = space.model, [v.rv for v in wanted]
+
+    def build() -> Graph:
+        inputs = {v.rv: v.rv.type() for v in given}
+        values = {**{rv: model.rvs_to_values[rv] for rv in model.observed_RVs}, **inputs}
+        return graphs.make_graph(
+            list(inputs.values()), with_true_draws(replace_rvs_by_values(rvs, rvs_to_values=values))
+        )
+
+    return BatchFunction(graphs.cached(model, ("starts", *rvs), build), rng=rng, may_compile=False)
+
+
+def _in_order(variable: Variable, values: Array) -> Array:
+    return np.sort(values) if Ordered in map(transform_class, variable.transforms) else values
+
+
+def _within_reach(
+    space: Space, given: Sequence[Variable], x: Array, wide: Array, rng: np.random.Generator
+) -> Array:
+    """Replace the draws that lie too far out by others, and draw anew what depended on them.
+
+    An effect that was drawn under a precision of 1e-200 would be absurd under the one that takes its place.
+    """
+    count, guessed = len(x), {v.name for v in given}
+    changed: dict[Any, Array] = {}  # the rows, for each variable that has any
     for v in space.variables:
+        parents = _parents(space, v) if changed and v.name not in guessed else []
+        stale = reduce(np.union1d, [changed[p.rv] for p in parents if p.rv in changed], np.zeros(0, int))
+        if len(stale):
+            x[stale, v.place] = _redrawn(space, v, parents, x[stale], rng)
         part = x[:, v.place]
         good = np.flatnonzero(((part >= _reach(v)[0]) & (part <= _reach(v)[1])).all(axis=1))
         bad = np.setdiff1d(np.arange(count), good)
         part[bad] = part[rng.choice(good, len(bad))] if len(good) > count // 50 else wide[bad, v.place]
+        if len(rows := np.union1d(stale, bad)):
+            changed[v.rv] = rows
     return x
+
+
+def _parents(space: Space, variable: Variable) -> list[Variable]:
+    used = set(ancestors(variable.rv.owner.inputs, blockers=space.model.basic_RVs))
+    return [v for v in space.variables if v.rv in used]
+
+
+def _redrawn(
+    space: Space, variable: Variable, parents: list[Variable], x: Array, rng: np.random.Generator
+) -> Array:
+    """Return a variable's coordinates, drawn from its parents' values at some points."""
+    values = space.constrain(x)
+    try:
+        (drawn,) = _sampler(space, [variable], parents, rng)(*(values[v.name] for v in parents), rows=len(x))
+    except Exception as error:  # the values that took the parents' place may be invalid
+        reraise_if_stop(error)
+        return x[:, variable.place]
+    return space.unconstrain(values | {variable.name: _in_order(variable, drawn)})[:, variable.place]
 
 
 def not_drawn(space: Space, undrawable: Sequence[Variable]) -> list[Variable]:

@@ -318,8 +318,11 @@ def test_two_jeffreys_proportions():
 # What floating point cannot hold.
 
 
+VAGUE_DATA = np.array([3.0, -2, 1, 2.5])
+
+
 def vague(count):
-    rng, y, grid = np.random.default_rng(0), np.array([3.0, -2, 1, 2.5]), np.linspace(-15, 12, 6001)
+    rng, y, grid = np.random.default_rng(0), VAGUE_DATA, np.linspace(-15, 12, 6001)
     with pm.Model() as model:
         precision = pm.Gamma("precision", 0.001, 0.001, shape=count)
         pm.Normal("y", pm.Normal("b", 0, tau=precision[:, None], shape=(count, 4)), 0.5, observed=[y] * count)
@@ -333,6 +336,19 @@ def vague(count):
 @pytest.mark.parametrize("statement", ["b[0, 0] > 0", "b[0, 0] > b[0, 1]"])
 def test_prior_draws_that_overflow(statement):
     check(vague(1), statement, np.log(2))
+
+
+@pytest.mark.parametrize(
+    ("statement", "weights"), [("b[0, 2] = 0", [0, 0, 1, 0]), ("b[0, 0] = b[0, 3]", [1, 0, 0, -1])]
+)
+def test_equality_of_effects_whose_prior_draws_overflow(statement, weights):
+    grid, length = np.linspace(-15, 12, 6001), np.linalg.norm(weights)
+    log_f = stats.gamma.logpdf(np.exp(grid), 0.001, scale=1000) + grid
+    log_f += log_normal(VAGUE_DATA[:, None], 0, (np.exp(-grid) + 0.25) ** 0.5).sum(axis=0)
+    variance = 1 / (np.exp(grid) + 4)
+    at_zero = stats.norm.pdf(0, 4 * variance * (VAGUE_DATA @ weights), length * variance**0.5)
+    exact = np.log(special.softmax(log_f) @ at_zero) - stats.t.logpdf(0, 0.002, scale=length)
+    check(vague(1), statement, exact)
 
 
 def test_statement_that_depends_on_values_that_underflow():
