@@ -23,6 +23,7 @@ from pymc_evidence._warnings import (
 )
 from pymc_evidence.gibbs.protocol import Block, Conditionals
 from pymc_evidence.gibbs.sampler import sample_gibbs
+from pymc_evidence.models.default.model import default_model
 from pymc_evidence.models.linear import linear_model
 from pymc_evidence.models.mixture import mixture_model
 from pymc_evidence.models.pima import load_pima
@@ -79,6 +80,7 @@ __all__ = [
     "compare_group",
     "compare_hypotheses",
     "compute_evidence",
+    "default_model",
     "evidence_from_density",
     "fit_models",
     "fit_subsets",

@@ -192,6 +192,7 @@ class SamplerRecord:
     labels: Callable[[], list[str]]  # of the coordinates
     chain_names: tuple[Hashable, ...]
     precision: float  # of the model's floating point numbers
+    is_users: bool = True  # False if the call drew the sample itself, so that its faults are not reported
     skipped: int = 0  # draws of the fit that were thinned out
     divergent: Array | None = None
     # At some draws: the model's log density, the one that the sampler stored, and the chain.

@@ -464,3 +464,15 @@ def formula_namespace(item: object) -> Any | None:
     """Return the variables that a formula may name, if this is what holds them."""
     holder = getattr(sys.modules.get("formulae.environment"), "Environment", ())
     return item.namespace if isinstance(item, holder) else None
+
+
+def formula_part(part: Any, data: pd.DataFrame, names: dict[str, Any]) -> Any:
+    """Evaluate a column or a call of a parsed formula. A call may also use `formulae`'s own functions."""
+    from formulae.categorical import ENCODINGS, CategoricalBox
+    from formulae.environment import Environment
+    from formulae.transforms import TRANSFORMS
+
+    if not hasattr(part, "call"):
+        return data[part.name]
+    value = part.call.eval(data, Environment([{**TRANSFORMS, **ENCODINGS, "factor": TRANSFORMS["C"]}, names]))
+    return pd.Categorical(value.data, value.levels) if isinstance(value, CategoricalBox) else value

@@ -17,11 +17,12 @@ from pymc_evidence._model.observations.impossibility import impossible_terms
 from pymc_evidence._model.reading.export import like_the_fit
 from pymc_evidence._model.reparameterisation.posterior import Posterior
 from pymc_evidence._pipeline.corrections import correct
-from pymc_evidence._pipeline.coverage_check import check_coverage, recheck_coverage
-from pymc_evidence._pipeline.methods import EXACT, METHODS, Method, Settings
+from pymc_evidence._pipeline.estimation import estimate_from
+from pymc_evidence._pipeline.methods import EXACT, METHODS, Settings
 from pymc_evidence._pipeline.options import prepare
+from pymc_evidence._pipeline.own_fits import covered_draws
 from pymc_evidence._pipeline.problem import Problem
-from pymc_evidence._pipeline.stages import CheckedDraws, Plan, checked_draws
+from pymc_evidence._pipeline.stages import CheckedDraws
 from pymc_evidence._pipeline.thinning import too_few_evaluations
 from pymc_evidence._warnings import EvidenceWarning
 from pymc_evidence.report.evidence import Evidence
@@ -64,20 +65,10 @@ def find_evidence(problem: Problem, name: str, settings: Settings) -> Outcome:
     if (plan := method.plan(problem, settings)) is None:
         return conclude(problem, name, method.estimate(problem, None, settings), None)
     try:
-        draws = check_coverage(problem, checked_draws(problem, plan), plan)
+        draws = covered_draws(problem, plan)
         return conclude(problem, name, *estimate_from(problem, draws, plan, method, settings))
     except OutOfEvaluationsError as error:
         raise too_few_evaluations(problem.budget, problem.space.dim) from error
-
-
-def estimate_from(
-    problem: Problem, draws: CheckedDraws, plan: Plan, method: Method, settings: Settings
-) -> tuple[Estimate, CheckedDraws]:
-    """Estimate, and do so once more from new draws if the first estimate calls for them."""
-    estimate = method.estimate(problem, draws, settings)
-    if better := recheck_coverage(problem, draws, plan, estimate):
-        return method.estimate(problem, better, settings), better
-    return estimate, draws
 
 
 def conclude(problem: Problem, name: str, estimate: Estimate, draws: CheckedDraws | None) -> Outcome:
@@ -87,7 +78,8 @@ def conclude(problem: Problem, name: str, estimate: Estimate, draws: CheckedDraw
     counts = {"evaluations": spent.evaluations}
     if spent.failures:
         counts["failed_evaluations"] = spent.failures
-    exported, notes = _export(problem, draws.posterior) if draws and draws.is_fallback else (None, ())
+    are_ours = draws is not None and (draws.is_fallback or problem.idata is None)
+    exported, notes = _export(problem, draws.posterior) if draws and are_ours else (None, ())
     evidence = Evidence(
         log_evidence=verdict.value,
         mcse=verdict.mcse,
@@ -127,7 +119,7 @@ def factor_of(verdict: Verdict, names: tuple[str, str], diagnostics: dict[str, A
 
 
 def _export(problem: Problem, posterior: Posterior) -> tuple["InferenceData | None", tuple[str, ...]]:
-    """Return the fallback sampler's draws for the user, or else a note on why there are none."""
+    """Return the call's own draws for the user, or else a note on why there are none."""
     space, sample = posterior.space, posterior.sample
     values = {
         name: sample.by_chain(value) for name, value in space.constrain(posterior.model_points()).items()
@@ -139,8 +131,5 @@ def _export(problem: Problem, posterior: Posterior) -> tuple["InferenceData | No
         return like_the_fit(problem.source, problem.idata, space, values, *shape), ()
     except Exception as error:  # such as a Deterministic that fails or fills the memory. The estimate stands.
         reraise_if_stop(error)
-        note = (
-            "The fallback sampler's draws could not be packaged, so `draws` is None. "
-            f"{type(error).__name__}: {error}"
-        )
+        note = f"The draws could not be packaged, so `draws` is None. {type(error).__name__}: {error}"
         return None, (note,)

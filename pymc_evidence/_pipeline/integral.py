@@ -31,7 +31,7 @@ _PARTICLES = 100, 250  # of each run, which has only to find where the mass lies
 _JITTER = 1e-6  # relative. It moves a point in single precision too.
 _HINTS = 1000
 # With no fit to go by, the budget is that of one of this many steps.
-_STEPS = 100_000
+NOMINAL_STEPS = 100_000
 
 
 def rough_posterior(
@@ -60,19 +60,27 @@ def rough_posterior(
     return _posterior(space, density, np.concatenate(runs), len(runs), starts, rng)
 
 
-def _posterior(
-    space: Space, density: Density, x: Array, chains: int, starts: Array, rng: np.random.Generator
-) -> Posterior:
-    record = SamplerRecord(labels=space.labels, chain_names=tuple(range(chains)), precision=space.precision)
-    reading = FlatFit(
+def own_reading(space: Space, density: Density, x: Array, chains: int) -> FlatFit:
+    """Present chains that the call has drawn itself as a fit."""
+    record = SamplerRecord(
+        labels=space.labels, chain_names=tuple(range(chains)), precision=space.precision, is_users=False
+    )
+    return FlatFit(
         space=space,
         density=density,
         x=x,
         rounded=np.zeros(len(x), bool),
         record=record,
-        sampler_steps=_STEPS,
+        sampler_steps=NOMINAL_STEPS,
     )
-    return choose_coordinates(reading, lambda _: starts, rng, reparameterise=True)
+
+
+def _posterior(
+    space: Space, density: Density, x: Array, chains: int, starts: Array, rng: np.random.Generator
+) -> Posterior:
+    return choose_coordinates(
+        own_reading(space, density, x, chains), lambda _: starts, rng, reparameterise=True
+    )
 
 
 def _vanishing(space: Space, starts: Array) -> list[str]:
@@ -145,7 +153,7 @@ def integrate(
 ) -> BridgedIntegral:
     """Integrate a density of a model's variables. `starts` are spread over where the mass might be."""
     rough = rough_posterior(space, density, starts, hints, rng)
-    work = density.budget.fit_work(density.cost, _STEPS, density.overhead)
+    work = density.budget.fit_work(density.cost, NOMINAL_STEPS, density.overhead)
     found = sample_and_bridge(rough.density, rough.sample, rough.adopt(starts), work, rng)
     return _of_the_model(found, rough)
 

@@ -180,10 +180,12 @@ def _chib(problem: Problem, draws: CheckedDraws, settings: Settings) -> Estimate
     engine = Engine(
         conditionals_for(space.model, settings.conditionals), {v.name: v.shape for v in space.variables}
     )
-    group = model_posterior(problem.source, problem.idata)
-    values = read_values(space, group)
+    if problem.idata is None:
+        values = space.constrain(posterior.model_points())
+    else:
+        values = read_values(space, model_posterior(problem.source, problem.idata))
     verify(engine, space, values, problem.rng)
-    return chib(engine, posterior, values, group.sizes["chain"], problem.rng)
+    return chib(engine, posterior, values, posterior.sample.chains, problem.rng)
 
 
 def _exact(problem: Problem, draws: None, settings: Settings) -> Estimate:

@@ -80,13 +80,18 @@ def prepare(
     normalized: Sequence[str] | None = None,
     log_jacobian: float | None = None,
     random_seed: RandomSeed = None,
+    seed_of_call: RandomSeed = None,
     report: Report = silent,
     backend: str | None = None,
     compile_kwargs: dict[str, Any] | None = None,
     executor: Executor | None = None,
     **options: Any,
 ) -> tuple[Problem, str, Settings]:
-    """Check the arguments of `compute_evidence`, and read the model."""
+    """Check the arguments of `compute_evidence`, and read the model.
+
+    Where one call has several models, `random_seed` is this one's generator, and `seed_of_call` the user's
+    seed.
+    """
     effort, settings = method_settings(one_of("method", method, METHODS), options)
     require_executor(executor)
     problem = read_problem(
@@ -94,6 +99,7 @@ def prepare(
         idata,
         replace(effort, report=report, executor=executor),
         generator(random_seed),
+        seed=random_seed if seed_of_call is None else seed_of_call,
         search=settings.search is not False,
         options=compile_options(backend, compile_kwargs),
         allow_improper=names("allow_improper", allow_improper),

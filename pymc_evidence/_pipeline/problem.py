@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_evidence._core.arguments import RandomSeed
 from pymc_evidence._core.budget import Budget
+from pymc_evidence._core.compat import is_bambi
 from pymc_evidence._core.observations import with_log_jacobian
 from pymc_evidence._core.types import InferenceData, ModelLike
 from pymc_evidence._model.priors.prior import Prior
 from pymc_evidence._model.priors.refusals import refuse_random_logp
+from pymc_evidence._model.reading import bambi
 from pymc_evidence._model.reading.fit import unwrap
 from pymc_evidence._model.reading.space import Space
 from pymc_evidence._pipeline.observed import ObservedData, read_observed
@@ -20,8 +23,9 @@ from pymc_evidence._pipeline.observed import ObservedData, read_observed
 class Problem:
     """A model whose marginal likelihood exists, any fit of it, and what the call may draw on."""
 
-    source: ModelLike  # the PyMC or Bambi model, as the user gave it
-    idata: InferenceData
+    source: ModelLike  # the PyMC or Bambi model
+    given: ModelLike  # the same, unless that was a Bambi model that had yet to be built
+    idata: "InferenceData | None"
     space: Space
     prior: Prior
     likelihood_masses: dict[str, float]
@@ -33,14 +37,16 @@ class Problem:
     search: bool
     budget: Budget
     rng: np.random.Generator
+    seed: int | None  # the user's, if it is an integer
 
 
 def read_problem(
-    source: ModelLike,
-    idata: InferenceData,
+    given: ModelLike,
+    idata: "InferenceData | None",
     budget: Budget,
     rng: np.random.Generator,
     *,
+    seed: RandomSeed = None,
     options: dict[str, Any] | None = None,
     search: bool = True,
     allow_improper: Sequence[str] = (),
@@ -49,6 +55,7 @@ def read_problem(
     log_jacobian: float | None = None,
 ) -> Problem:
     """Read a model, or refuse it."""
+    source = bambi.built(given) if idata is None and is_bambi(given) else given
     model = unwrap(source, idata)
     refuse_random_logp(model)
     space = Space(model)
@@ -62,6 +69,7 @@ def read_problem(
     }
     return Problem(
         source=source,
+        given=given,
         idata=idata,
         space=space,
         prior=prior,
@@ -75,4 +83,5 @@ def read_problem(
         search=search,
         budget=budget,
         rng=rng,
+        seed=int(seed) if isinstance(seed, int | np.integer) else None,
     )

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_evidence._core.findings import Findings
+from pymc_evidence._core.findings import Estimate, Findings
 from pymc_evidence._inference.diagnostics.draws import check_draws, check_rounding, stored_logp_matches
 from pymc_evidence._inference.diagnostics.estimates import check_discrepancy
 from pymc_evidence._inference.diagnostics.moments import moment_discrepancy
@@ -49,6 +49,7 @@ class CheckedDraws:
     findings: Findings = field(default_factory=Findings)
     fit: CrossFit | None = None
     is_fallback: bool = False  # whether the sample is the fallback sampler's
+    bridge: Estimate | None = None  # the default estimate, if that came with the sample
 
     def with_findings(self, findings: Findings) -> "CheckedDraws":
         """Add some findings."""
@@ -63,7 +64,7 @@ class CheckedDraws:
 def checked_draws(problem: Problem, plan: Plan) -> CheckedDraws:
     """Turn the fit into a density and a sample, and check that."""
     if plan.hint:
-        return _check(_rough(problem), plan)
+        return check_posterior(_rough(problem), plan)
     reading = read_fit(
         problem.source, problem.space, problem.idata, problem.options, problem.budget, plan.checks_only
     )
@@ -71,7 +72,7 @@ def checked_draws(problem: Problem, plan: Plan) -> CheckedDraws:
     if plan.may_thin and reading.density.black_box:
         budget = problem.budget.for_black_box(reading.sampler_calls)
         reading = replace(reading, density=replace(reading.density, budget=budget))
-    return (plan.may_thin and _from_fewer(problem, reading, plan)) or _from_reading(problem, reading, plan)
+    return (plan.may_thin and _from_fewer(problem, reading, plan)) or checked_reading(problem, reading, plan)
 
 
 def _rough(problem: Problem) -> Posterior:
@@ -82,9 +83,15 @@ def _rough(problem: Problem) -> Posterior:
     return rough_posterior(space, density, starts, hints, problem.rng)
 
 
-def _from_reading(problem: Problem, reading: FlatFit, plan: Plan) -> CheckedDraws:
+def posterior_of(problem: Problem, reading: FlatFit, plan: Plan) -> Posterior:
+    """Put a density and its draws in the coordinates that a plan allows."""
     spread = partial(problem.prior.starts, rng=np.random.default_rng(0))
-    return _check(choose_coordinates(reading, spread, problem.rng, plan.reparameterise, plan.tested), plan)
+    return choose_coordinates(reading, spread, problem.rng, plan.reparameterise, plan.tested)
+
+
+def checked_reading(problem: Problem, reading: FlatFit, plan: Plan) -> CheckedDraws:
+    """Do the same, and check the draws."""
+    return check_posterior(posterior_of(problem, reading, plan), plan)
 
 
 def _from_fewer(problem: Problem, reading: FlatFit, plan: Plan) -> CheckedDraws | None:
@@ -92,7 +99,7 @@ def _from_fewer(problem: Problem, reading: FlatFit, plan: Plan) -> CheckedDraws 
     fewer, skipped = thin_draws(reading)
     if not len(skipped):
         return None
-    draws = _from_reading(problem, fewer, plan)
+    draws = checked_reading(problem, fewer, plan)
     density, sample = draws.posterior.density, draws.posterior.sample
     if np.isfinite(density.budget.planned_evaluations):
         return draws if sample.failed_checks else _with_all_tested(draws, reading, problem.rng)
@@ -113,7 +120,7 @@ def _with_all_tested(draws: CheckedDraws, whole: FlatFit, rng: np.random.Generat
     return draws.with_failure(Findings(warnings=tuple(warnings)))
 
 
-def _check(posterior: Posterior, plan: Plan) -> CheckedDraws:
+def check_posterior(posterior: Posterior, plan: Plan) -> CheckedDraws:
     """Test whether the draws are a converged sample of this posterior."""
     findings = Findings(notes=posterior.notes)
     if plan.hint:

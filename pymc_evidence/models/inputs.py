@@ -103,26 +103,28 @@ def _label(value: object) -> str:
     return f"{float(value):g}" if isinstance(value, int | float | np.number | np.bool_) else str(value)
 
 
-def read_binary(y: Any, positive: object) -> Array:
-    """Return a response with two labels as zeros and ones."""
+def read_binary(y: Any, positive: object, name: str = "`y`", how: str = "with `positive=`") -> Array:
+    """Return a response with two labels as zeros and ones.
+
+    Errors call it `name`, and say `how` to name the event.
+    """
     column = _column(y)
     labels = np.array([_label(value) for value in column])
     if missing := int((column.isna().to_numpy() | (labels == "")).sum()):
-        raise ValueError(f"`y` has {missing} missing values. Drop those rows from every model compared.")
+        raise ValueError(f"{name} has {missing} missing values. Drop those rows from every model compared.")
     found = sorted(set(labels.tolist()))
     if len(found) > 2:
         raise ValueError(
-            f"`y` must have two labels, but it has {len(found)}: {quoted(found)}. Recode it as 0 and 1."
+            f"{name} must have two labels, but it has {len(found)}: {quoted(found)}. Recode it as 0 and 1."
         )
     if positive is not None:
         if _label(positive) not in found:
             raise ValueError(
-                f"`positive` is {positive!r}, but the labels of `y` are {quoted(found)}. Choose one of them."
+                f"The event is {positive!r}, but the labels of {name} are {quoted(found)}. Name one of them "
+                f"{how}."
             )
         return (labels == _label(positive)).astype(int)
     for pair in _LABELS:
         if set(found) <= set(pair):
             return (labels == pair[1]).astype(int)
-    raise ValueError(
-        f"It is not clear which label of `y`, {quoted(found)}, is the event. Name it with `positive=`."
-    )
+    raise ValueError(f"It is not clear which label of {name}, {quoted(found)}, is the event. Name it {how}.")

@@ -4,6 +4,8 @@ PyMC takes the log of a probability that has already rounded to 0 or 1. Samplers
 predictors are unscaled, and then never leave.
 """
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -11,13 +13,11 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import BernoulliRV
 
-from pymc_evidence._core.arrays import Array
 
-
-def probit_response(name: str, eta: TensorVariable, events: Array) -> TensorVariable:
+def probit_response(name: str, eta: TensorVariable, observed: Any, **kwargs: Any) -> TensorVariable:
     """Declare observed events whose probabilities are Phi(eta)."""
     x = eta.type()
-    return _Probit(name, _NormalCdf([x], [pt.erfc(-x / np.sqrt(2)) / 2])(eta), observed=events)
+    return _Probit(name, _NormalCdf([x], [pt.erfc(-x / np.sqrt(2)) / 2])(eta), observed=observed, **kwargs)
 
 
 class _NormalCdf(OpFromGraph):

@@ -87,7 +87,7 @@ class Evidence(Printed):
     fingerprint : str or None
         A hash of the observed values, whatever their names, order and type.
     draws : xarray.DataTree, arviz.InferenceData or None
-        The draws of the fallback sampler, if the estimate rests on them. They are not stored by
+        The posterior draws, if there was no fit or the fallback sampler replaced it. They are not stored by
         ``extend_inferencedata``, and play no part in equality.
     """
 
@@ -186,10 +186,11 @@ def declaring(result: Evidence, log_jacobian: float | None) -> Evidence:
 
 def check_comparable(named: Sequence[tuple[str, Evidence]], check_data: bool, example: str) -> Comparable:
     """Refuse named results whose ratios are not Bayes factors; see `check_observations`."""
-    require_same_improper([(name, result.improper) for name, result in named])
-    return check_observations(
+    comparable = check_observations(
         [(name, observations_of(result)) for name, result in named], check_data, example
     )
+    require_same_improper([(name, result.improper) for name, result in named])
+    return comparable
 
 
 _JACOBIAN = (
@@ -208,5 +209,5 @@ _SHOWN = [
     ("pareto_k", "Pareto k {:.2f}"),
     ("search_starts", "search for modes from {} starts"),
     ("search_peaks", "local optima found {}"),
-    ("r_hat", "largest R-hat of your chains {:.3f}"),
+    ("r_hat", "largest R-hat of the chains {:.3f}"),
 ]

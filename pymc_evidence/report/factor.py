@@ -116,9 +116,8 @@ def as_evidence(result: "Evidence | InferenceData", name: str) -> Evidence:
         return result
     if not is_inferencedata(result):
         raise TypeError(
-            f"{name} must be the result of `compute_evidence`, not {type(result).__name__}. To compare "
-            "fitted models, give each with its draws, as in `bayes_factor((model0, idata0), (model1, "
-            "idata1))`."
+            f"{name} must be the result of `compute_evidence`, not {type(result).__name__}. `compare` and "
+            "`bayes_factor` also take models, by themselves or as (model, idata) pairs."
         )
     try:
         return Evidence.from_inferencedata(result)

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, cast
 import pandas as pd
 
 from pymc_evidence._core.arguments import RandomSeed, generator, log_jacobians_by_model
+from pymc_evidence._core.compat import is_bambi, is_model
 from pymc_evidence._core.text import quoted
 from pymc_evidence._core.types import InferenceData, ModelLike
 from pymc_evidence._inference.diagnostics.comparability import FOR_A_PAIR
@@ -16,7 +17,7 @@ from pymc_evidence.report.evidence import Evidence, declaring
 from pymc_evidence.report.factor import BayesFactor, as_evidence, divide, two_names
 from pymc_evidence.report.table import comparison_table, prior_weights, unreliable_warnings
 
-Entry: TypeAlias = "Evidence | InferenceData | tuple[ModelLike, InferenceData | None]"
+Entry: TypeAlias = "Evidence | InferenceData | ModelLike | tuple[ModelLike, InferenceData | None]"
 
 
 def compare(
@@ -34,8 +35,8 @@ def compare(
     Parameters
     ----------
     results : dict
-        From each model's name to an `Evidence`, a fit with a stored evidence, or a
-        ``(model, idata)`` pair whose marginal likelihood is computed here.
+        From each model's name to an `Evidence`, a fit with a stored evidence, a model, or a
+        ``(model, idata)`` pair. The marginal likelihoods of the last two are computed here.
     prior_probabilities : dict or sequence, optional
         The models' prior probabilities, by name or in order, which are scaled to sum to one.
         Equal by default.
@@ -50,7 +51,7 @@ def compare(
     progressbar : bool, default True
         Show a progress bar if that work is long.
     **options
-        Further arguments to `compute_evidence` for the pairs, such as ``method``.
+        Further arguments to `compute_evidence` for the models and the pairs, such as ``method``.
 
     Returns
     -------
@@ -94,7 +95,7 @@ def bayes_factor(
 
     Parameters
     ----------
-    a, b : Evidence, a fit with a stored evidence, or a (model, idata) pair
+    a, b : Evidence, a fit with a stored evidence, a model, or a (model, idata) pair
         From separate fits, so that their errors are independent.
     names : pair of str, optional
         What to call the models in print.
@@ -134,10 +135,15 @@ def _evidences(
     entries: list[tuple[str, str, Entry]], random_seed: RandomSeed, progressbar: bool, options: dict[str, Any]
 ) -> tuple[list[Evidence], list[EvidenceWarning]]:
     """Return the evidence of each (name, name in errors, entry), and the advice on those computed here."""
+    entries = [
+        (name, what, (entry, None) if is_model(entry) or is_bambi(entry) else entry)
+        for name, what, entry in entries
+    ]
     paired = [isinstance(entry, tuple | list) and len(entry) == 2 for *_, entry in entries]
     if options and not any(paired):
         raise TypeError(
-            f"{quoted(options)} apply only to (model, idata) pairs, and there are none. Remove them."
+            f"{quoted(options)} apply only to models and (model, idata) pairs, and there are none. Remove "
+            "them."
         )
     found: list[Evidence] = []
     advice: list[EvidenceWarning] = []
@@ -149,7 +155,9 @@ def _evidences(
             continue
         try:
             model, idata = cast(tuple, entry)
-            result, warnings = evaluate(model, idata, random_seed=rng, progressbar=progressbar, **options)
+            result, warnings = evaluate(
+                model, idata, random_seed=rng, seed_of_call=random_seed, progressbar=progressbar, **options
+            )
         except Exception as error:
             error.add_note(f"This happened for the model {name}.")
             raise

@@ -43,7 +43,7 @@ def compute_evidence(
     compile_kwargs: dict[str, Any] | None = None,
     extend_inferencedata: bool = False,
 ) -> Evidence:
-    """Estimate a model's marginal likelihood from its posterior draws.
+    """Estimate a model's marginal likelihood, from its fit or without one.
 
     That is the integral of likelihood times normalised prior, also called the model's evidence.
     An option that the chosen method cannot use is an error.
@@ -53,9 +53,10 @@ def compute_evidence(
     model : pymc.Model or bambi.Model, optional
         The model that was sampled, holding the data that it was sampled on. Inside ``with model:`` it
         can be left out, and `idata` come first.
-    idata : xarray.DataTree or arviz.InferenceData
-        Its fit. Not needed by ``method="tempering"``, which takes any draws as a hint, by
-        ``method="prior"``, or if the model has no free variables.
+    idata : xarray.DataTree or arviz.InferenceData, optional
+        Its fit. Without one the model is sampled here, by the cheapest route whose checks pass, and the
+        result holds the draws. Later calls reuse them while the model, its data and any `random_seed` are
+        the same. ``method="tempering"`` takes any draws only as a hint.
     method : {"bridge", "tempering", "importance", "harmonic", "chib", "prior", "laplace"}, default "bridge"
         The estimator.
     search : bool, default True

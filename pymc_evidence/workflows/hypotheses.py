@@ -30,7 +30,7 @@ from pymc_evidence.report.table import comparison_table, prior_weights
 
 def hypothesis(
     model: ModelLike,
-    idata: InferenceData,
+    idata: "InferenceData | None",
     statement: str,
     *,
     against: str | None = None,
@@ -52,8 +52,8 @@ def hypothesis(
     ----------
     model : pymc.Model or bambi.Model
         The model without the constraint: the alternative, or encompassing, model.
-    idata : xarray.DataTree or arviz.InferenceData
-        Its fit.
+    idata : xarray.DataTree, arviz.InferenceData or None
+        Its fit. With None the model is sampled here, as in `compute_evidence`.
     statement : str
         Such as ``"beta[ped] = 0"``, ``"abs(d) < 0.1"`` or ``"mu[a] < mu[b] < mu[c] & tau = 0"``, with
         names as `arviz.summary` prints them. It may use arithmetic, ``abs``, ``exp``, ``log``, ``sqrt``,
@@ -94,7 +94,7 @@ def hypothesis(
 
 def compare_hypotheses(
     model: ModelLike,
-    idata: InferenceData,
+    idata: "InferenceData | None",
     hypotheses: Mapping[Any, str | None],
     prior_probabilities: Mapping[Any, float] | Sequence[float] | None = None,
     *,
@@ -111,8 +111,8 @@ def compare_hypotheses(
     ----------
     model : pymc.Model or bambi.Model
         The model without the constraint: the alternative, or encompassing, model.
-    idata : xarray.DataTree or arviz.InferenceData
-        Its fit.
+    idata : xarray.DataTree, arviz.InferenceData or None
+        Its fit. With None the model is sampled here, as in `compute_evidence`.
     hypotheses : dict
         From each name to a statement, as in `hypothesis`. ``"unrestricted"`` is the model as it is,
         and ``"complement"`` says that none of the other hypotheses holds.
@@ -143,7 +143,7 @@ def compare_hypotheses(
 
 def hypothesis_table(
     model: ModelLike,
-    idata: InferenceData,
+    idata: "InferenceData | None",
     statement: str | Sequence[str] | Mapping[Any, str],
     *,
     against: str | None = None,
@@ -160,8 +160,8 @@ def hypothesis_table(
     ----------
     model : pymc.Model or bambi.Model
         The model without the constraint: the alternative, or encompassing, model.
-    idata : xarray.DataTree or arviz.InferenceData
-        Its fit.
+    idata : xarray.DataTree, arviz.InferenceData or None
+        Its fit. With None the model is sampled here, as in `compute_evidence`.
     statement : str, list of str or dict
         As in `hypothesis`. One string gives a row for each entry of its vectors and each member of its
         groups, as ``"beta = 0"`` and ``"(a, beta) > 0"`` do. A list gives a row for each whole hypothesis,
@@ -202,7 +202,7 @@ def hypothesis_table(
 
 def pairwise(
     model: ModelLike,
-    idata: InferenceData,
+    idata: "InferenceData | None",
     variable: str,
     *,
     by: str | Sequence[str] | None = None,
@@ -220,8 +220,8 @@ def pairwise(
     ----------
     model : pymc.Model or bambi.Model
         The model without the constraint: the alternative, or encompassing, model.
-    idata : xarray.DataTree or arviz.InferenceData
-        Its fit.
+    idata : xarray.DataTree, arviz.InferenceData or None
+        Its fit. With None the model is sampled here, as in `compute_evidence`.
     variable : str
         A variable whose entries are the levels. For a Bambi model, a factor of its formula, or several as in
         ``"a:b"``. The levels' values are then marginal means on the link scale: averaged equally over the
@@ -268,7 +268,7 @@ def _statements(given: Any) -> dict[Any, str]:
 
 def _problem(
     model: ModelLike,
-    idata: InferenceData,
+    idata: "InferenceData | None",
     target: float | None,
     improper: Sequence[str] | None,
     potentials: Sequence[str] | None,
@@ -285,6 +285,7 @@ def _problem(
         idata,
         budget,
         generator(seed),
+        seed=seed,
         allow_improper=names("allow_improper", improper),
         prior_potentials=optional_names("prior_potentials", potentials),
         normalized=names("normalized", normalized),

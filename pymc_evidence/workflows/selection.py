@@ -16,7 +16,7 @@ from pymc_evidence.report.family import ModelFamily
 
 def select_terms(
     model: ModelLike,
-    idata: InferenceData,
+    idata: "InferenceData | None" = None,
     terms: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
     *,
     keep: Sequence[str] = (),
@@ -29,7 +29,7 @@ def select_terms(
     random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> ModelFamily:
-    """Compare every submodel of a fitted model, and give each term's inclusion probability.
+    """Compare every submodel of a model, and give each term's inclusion probability.
 
     A submodel sets some terms to zero. Their parents keep their prior, and entries that depend on them are
     conditioned on that zero, given the parents. A scale at zero removes the effects under it. A term that
@@ -39,13 +39,13 @@ def select_terms(
     ----------
     model : pymc.Model or bambi.Model
         The full model.
-    idata : xarray.DataTree or arviz.InferenceData
-        Its fit.
+    idata : xarray.DataTree or arviz.InferenceData, optional
+        Its fit. Without one the model is sampled here, as in `compute_evidence`.
     terms : str, list of str or dict, optional
         A variable, each of whose entries is a term that is named by its label; a list of variables or
         entries, each of which is one term; or a dict from each term's name to a variable, an entry or a list
-        of them. They are named as in `hypothesis`. For a Bambi model the default is the common terms of
-        its formula, and a group-specific term such as ``"1|g"`` may be named too.
+        of them. They are named as in `hypothesis`. For a model of `default_model` or of Bambi, the default is
+        the common terms of its formula, and a group-specific term such as ``"1|g"`` may be named too.
     keep : list of str, optional
         Terms that stay in all the submodels, with their lower terms.
     prior_inclusion : float, "beta-binomial" or pair of floats, default 0.5

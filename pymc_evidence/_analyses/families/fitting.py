@@ -10,13 +10,12 @@ from inspect import signature
 from typing import Any, TypeAlias
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
-from pymc_evidence._analyses.families.interrupts import passing_on_interrupts
 from pymc_evidence._core.arguments import RandomSeed, generator, one_of, require_executor
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.compat import get_group, is_bambi, is_model
+from pymc_evidence._core.interrupts import passing_on_interrupts
 from pymc_evidence._core.parallel import array_work, keeping_warning_filters
 from pymc_evidence._core.progress import progress_bar
 from pymc_evidence._core.stopping import reraise_if_signalled
@@ -29,6 +28,7 @@ from pymc_evidence._model.reading.space import logp_at_origin
 from pymc_evidence._pipeline.evidence import Outcome, find_evidence
 from pymc_evidence._pipeline.methods import METHODS
 from pymc_evidence._pipeline.options import method_settings, prepare
+from pymc_evidence._pipeline.sampling import sample_with_pymc
 from pymc_evidence._warnings import EvidenceWarning
 from pymc_evidence.gibbs.protocol import attached
 from pymc_evidence.gibbs.sampler import sample_gibbs
@@ -53,15 +53,7 @@ def default_sampler(model: ModelLike, random_seed: int) -> InferenceData:
     """Fit by Gibbs sampling if there are conditionals, and otherwise as PyMC or Bambi would."""
     if not is_bambi(model) and attached(unwrap(model)) is not None:
         return sample_gibbs(model, random_seed=random_seed, progressbar=False)
-    settings = {
-        "chains": 4,
-        "cores": 1,
-        "random_seed": random_seed,
-        "progressbar": False,
-        "compute_convergence_checks": False,
-    }
-    with GRAPH_LOCK:
-        return model.fit(**settings) if is_bambi(model) else pm.sample(model=model, **settings)
+    return sample_with_pymc(model, random_seed)
 
 
 def build_models(build: Build) -> list[ModelLike]:

@@ -27,10 +27,7 @@ _WeightedDraws = tuple[Array, Array, Array]  # masks, points, and their probabil
 def average(problem: Problem, densities: SubmodelDensities, posterior: ModelPosterior) -> Pool:
     """Return a posterior group like the fit's, with the submodel and the probability of each draw."""
     log_total = posterior.masses.log_total
-    theirs = get_group(problem.idata, "posterior")
-    assert theirs is not None
-    width = sum(v.size for v in theirs.data_vars.values()) / (theirs.sizes["chain"] * theirs.sizes["draw"])
-    count = int(np.clip(_NUMBERS / width, *_DRAWS))
+    count = int(np.clip(_NUMBERS / _numbers_per_draw(problem, densities), *_DRAWS))
     parts = [
         *_enumerated(densities, posterior.enumeration, log_total, count, problem.rng),
         *_sampled(posterior.strata, log_total, count),
@@ -40,6 +37,17 @@ def average(problem: Problem, densities: SubmodelDensities, posterior: ModelPost
     values = {name: value[None] for name, value in _values(problem, densities, masks, y).items()}
     draws = like_the_fit(problem.source, problem.idata, problem.space, values, 1, len(y))
     return Pool(cast(xr.Dataset, get_group(draws, "posterior")), masks, weights / weights.sum())
+
+
+def _numbers_per_draw(problem: Problem, densities: SubmodelDensities) -> float:
+    idata = problem.idata
+    if idata is None:
+        values = {
+            name: value[None] for name, value in problem.space.constrain(densities.zeros.pins[None]).items()
+        }
+        idata = like_the_fit(problem.source, None, problem.space, values, 1, 1)
+    fit = cast(xr.Dataset, get_group(idata, "posterior"))
+    return sum(v.size for v in fit.data_vars.values()) / (fit.sizes["chain"] * fit.sizes["draw"])
 
 
 def _enumerated(

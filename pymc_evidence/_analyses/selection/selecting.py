@@ -28,12 +28,12 @@ from pymc_evidence._inference.diagnostics.verdict import judge
 from pymc_evidence._model.reading.fit import read_hints
 from pymc_evidence._model.reparameterisation.posterior import Posterior
 from pymc_evidence._pipeline.corrections import correct
-from pymc_evidence._pipeline.coverage_check import check_coverage
-from pymc_evidence._pipeline.evidence import estimate_from
+from pymc_evidence._pipeline.estimation import estimate_from
 from pymc_evidence._pipeline.methods import METHODS, Settings
 from pymc_evidence._pipeline.other_modes import search_starts
+from pymc_evidence._pipeline.own_fits import OwnFit, covered_draws, own_fit, restored
 from pymc_evidence._pipeline.problem import Problem
-from pymc_evidence._pipeline.stages import Plan, checked_draws
+from pymc_evidence._pipeline.stages import Plan
 from pymc_evidence._warnings import EvidenceWarning
 from pymc_evidence.report.selected import Pool, SelectedFamily
 
@@ -49,14 +49,16 @@ def select(
     executor: Executor | None,
 ) -> tuple[SelectedFamily, list[EvidenceWarning]]:
     """Read the terms before any long work, then check the fit, and integrate the submodels."""
-    quantities, rng, points = Quantities(problem), problem.rng, _some_draws(problem)
+    quantities, rng = Quantities(problem), problem.rng
     named = name_terms(problem.source, given, quantities)
     models = ModelSpace(list(named), kept_terms(keep, list(named)), inclusion, labels=isinstance(given, str))
     _require_one_coding(problem.source, models)
+    fit = own_fit(problem) if problem.idata is None else None
+    points = _some_draws(problem, fit)
     terms = resolve(named | {name: [] for name in compress(named, models.kept)}, quantities, points)
     zeros = find_zeros(problem.prior, terms, points, rng)
 
-    posterior, full = _full_model(problem, terms)
+    posterior, full = _full_model(problem, terms, fit)
     fallback = SubmodelFallback(
         densities=SubmodelDensities(problem, posterior, terms, zeros, points),
         starts=search_starts(problem, posterior),
@@ -68,7 +70,8 @@ def select(
     integrals = SubmodelIntegrals(fallback, full, posterior.sample, problem.budget, rng)
     over_submodels = sum_over_submodels(models, integrals, target or DEFAULT_TARGET, target is not None, rng)
 
-    shared = Findings(warnings=full.warnings, notes=posterior.notes) + correct(problem, posterior)
+    shared = Findings(warnings=full.warnings, notes=posterior.notes + (fit.route_notes if fit else ()))
+    shared += correct(problem, posterior)
     pool: Pool | str
     try:
         pool = average(problem, fallback.densities, over_submodels)
@@ -78,10 +81,10 @@ def select(
     return make_family(problem, models, over_submodels, pool, shared, posterior.log_symmetry_factor, target)
 
 
-def _some_draws(problem: Problem) -> Array:
-    if problem.idata is None:
-        raise ValueError("This needs a fit of the full model. Pass `idata`, the result of `pm.sample()`.")
-    if not len(x := read_hints(problem.source, problem.space, problem.idata)):
+def _some_draws(problem: Problem, fit: OwnFit | None) -> Array:
+    if fit is not None:
+        x = fit.x
+    elif not len(x := read_hints(problem.source, problem.space, problem.idata)):
         raise ValueError("No draw in `idata` lies within the model's support. Pass the fit of this model.")
     return x[np.linspace(0, len(x) - 1, _PROBES).astype(int)]
 
@@ -94,13 +97,15 @@ def _require_one_coding(source: ModelLike, models: ModelSpace) -> None:
         require_one_coding(source, [tuple(term for term in formula if term not in gone) for gone in lacking])
 
 
-def _full_model(problem: Problem, terms: list[SelectableTerm]) -> tuple[Posterior, SampledIntegral]:
+def _full_model(
+    problem: Problem, terms: list[SelectableTerm], fit: OwnFit | None
+) -> tuple[Posterior, SampledIntegral]:
     """Return the full model's sound draws, and its integral."""
     space, own = problem.space, [name for term in terms for name in term.entries]
     # A submodel need not share the symmetries of these.
     others = [v.name for v in (*descendants(space, own), *(v for v in space.variables if v.discrete))]
     plan = Plan(reparameterise=True, search=True, replace=True, retry=True, tested=(*own, *others))
-    draws = check_coverage(problem, checked_draws(problem, plan), plan)
+    draws = covered_draws(problem, plan) if fit is None else restored(problem, fit, plan)
     estimate, draws = estimate_from(problem, draws, plan, METHODS["bridge"], Settings())
     verdict = judge(replace(estimate, targeted=False), draws.findings, problem.budget, space.dim)
     return draws.posterior, SampledIntegral(

@@ -18,6 +18,7 @@ from pymc_evidence._core.text import quoted
 from pymc_evidence._core.types import ModelLike
 from pymc_evidence._model.evaluation.function import BatchFunction
 from pymc_evidence._model.reading import graphs
+from pymc_evidence._model.reading.formulas import common_terms, default_formula
 from pymc_evidence._model.reading.space import Space, Variable, flatten
 
 _FORMS = 'a variable, such as "beta"; a list of variables or entries; or a dict from names to those'
@@ -40,18 +41,21 @@ class SelectableTerm:
 def name_terms(source: ModelLike, given: Any, quantities: Quantities) -> dict[str, list[Reference]]:
     """Return what each term refers to, by its name."""
     variables = bambi_variables(source) if is_bambi(source) else {}
-    if given is None:
-        if not is_bambi(source):
-            raise TypeError(f"Only a Bambi model has terms of its own. Pass `terms`: {_FORMS}.")
-        given = bambi_terms(source)
-    if isinstance(given, str):
-        found = _each_entry(quantities.reference(variables.get(given, given)), quantities)
+    entries = formula.entries if (formula := default_formula(source)) else {}
+
+    def reference(text: str) -> Reference:
+        return (
+            Reference(*entries[text], text)
+            if text in entries
+            else quantities.reference(variables.get(text, text))
+        )
+
+    given = _formula_terms(source) if given is None else given
+    if isinstance(given, str) and given not in entries:
+        found = _each_entry(reference(given), quantities)
     else:
-        _require_few(len(listed := _as_mapping(given)))
-        found = {
-            name: [quantities.reference(variables.get(text, text)) for text in names("terms", texts)]
-            for name, texts in listed.items()
-        }
+        _require_few(len(listed := _as_mapping([given] if isinstance(given, str) else given)))
+        found = {name: [reference(text) for text in names("terms", texts)] for name, texts in listed.items()}
     _require_few(len(found))
     if empty := [name for name, references in found.items() if not references]:
         raise ValueError(f"`terms` gives nothing to set to zero for {quoted(empty)}. Name its parameters.")
@@ -61,6 +65,18 @@ def name_terms(source: ModelLike, given: Any, quantities: Quantities) -> dict[st
                 f"The term {name!r} has the name of a submodel. Rename it, in a dict of `terms`."
             )
     return found
+
+
+def _formula_terms(source: ModelLike) -> list[str]:
+    if (common := common_terms(source)) is None:
+        raise TypeError(
+            f"Only a model of `default_model` or of Bambi has terms of its own. Pass `terms`: {_FORMS}."
+        )
+    if not common.terms:
+        raise ValueError(
+            "The formula has no common terms to select. Name any group-specific ones in `terms`."
+        )
+    return bambi_terms(source) if is_bambi(source) else [term.name for term in common.terms.values()]
 
 
 def _require_few(count: int) -> None:

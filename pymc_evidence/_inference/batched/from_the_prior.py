@@ -14,7 +14,6 @@ from pymc_evidence._core.arrays import BLOCK, Array
 from pymc_evidence._core.budget import Work
 from pymc_evidence._core.parallel import chunks
 from pymc_evidence._core.statistics import centre_and_scale
-from pymc_evidence._inference.batched.batch import Batch
 from pymc_evidence._inference.batched.gaussians import Gaussians
 from pymc_evidence._inference.batched.importance import BatchProposals
 from pymc_evidence._inference.batched.initialisation import best_starts, locate_modes
@@ -34,6 +33,7 @@ from pymc_evidence._inference.batched.student_mixtures import COMPONENTS, Studen
 from pymc_evidence._inference.diagnostics import limits
 
 MIN_STARTS, MAX_STARTS = 6, 48  # of the search for modes in each member
+MAX_CORE = 150  # coordinates, beyond which a full matrix for each member costs as much as sampling it
 _PILOT, _MIXTURE_PILOT = 128, 256  # pairs of draws
 _MAX_PAIRS = 16_384  # for the default target. Beyond them the fallback sampler is cheaper.
 _FINEST_TARGET = 0.0005  # an error at which spare work stops
@@ -62,7 +62,10 @@ class BatchEffort:
 
 
 class LocatedMembers:
-    """Some members, each with a proposal at its mode, and searched once for other modes."""
+    """Some members, each with a proposal at its mode, and searched once for other modes.
+
+    `stacked` maps the points of their batch, and `last_fitted` has the proposals that were tried last.
+    """
 
     def __init__(
         self,
@@ -81,7 +84,9 @@ class LocatedMembers:
         centre, scale = centre_and_scale(self._prior_points)
         self._like_prior = Gaussians(np.tile(centre, (count, 1)), np.tile(np.diag(scale), (count, 1, 1)))
 
-        self._fitted = fit_proposals(*self._located(stacked))
+        self.stacked, start = self._located(stacked)
+        self._fitted = fit_proposals(self.stacked.batch(), start)
+        self.last_fitted: Fitted[BatchProposals] = self._fitted
         self._batch, gaussians = self._fitted.batch, self._fitted.gaussians
         # Mass may lie toward the hint without a mode of its own, on a shoulder.
         hint_sd = np.abs(self._hints[:, 0] - gaussians.centre) / 2 + np.linalg.norm(gaussians.root, axis=2)
@@ -124,18 +129,18 @@ class LocatedMembers:
                 results.put(rows[part], self._with_mixtures(rows[part], is_unimodal[rows[part]]))
         return results
 
-    def _located(self, stacked: StackedDensities) -> tuple[Batch, Gaussians]:
-        """Return the batch, and a rough Gaussian at each member's mode."""
+    def _located(self, stacked: StackedDensities) -> tuple[StackedDensities, Gaussians]:
+        """Return the members with their effects standardised, and a rough Gaussian at each member's mode."""
         prior = self._like_prior
         if not stacked.blocks.size:
             batch = stacked.batch()
             centres = best_starts(batch, np.r_[prior.centre[:1], self._prior_points], self._hints[:, 0])
             start = Gaussians(centres, np.minimum(prior.root, 1 + np.abs(centres)[..., None]))
-            return batch, locate_modes(batch, start)
+            return stacked, locate_modes(batch, start)
         # The effects are standardised at the prior's centre, and again at the core's mode once that is known.
         stacked = stacked.standardised_at(prior.centre)
         located = locate_modes(stacked.batch(), Gaussians(prior.centre, prior.root.clip(max=1)))
-        return stacked.standardised_at(located.centre).batch(), located
+        return stacked.standardised_at(located.centre), located
 
     def _search(self, starts: int, given: Array) -> None:
         """Search the members that still seem unimodal."""
@@ -163,6 +168,7 @@ class LocatedMembers:
 
     def _finish(self, integrator: BatchIntegrator, fitted: Fitted[BatchProposals]) -> Integrals:
         """Check any nested effects. Then draw to the target, and on while there is spare work."""
+        self.last_fitted = fitted
         if fitted.batch.nested is not None:
             is_truncated = ~(self._truncated_share(fitted) < _MAX_TRUNCATED_SHARE)
             integrator.reject(is_truncated, Status.TRUNCATED_EFFECTS)

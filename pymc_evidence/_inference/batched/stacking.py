@@ -74,17 +74,24 @@ class StackedDensities:
         offsets = self.centre[:, coordinates] * is_effect
         return _Layout(coordinates, positions, offsets, np.where(is_effect, self.scale[:, coordinates], 1.0))
 
-    def _evaluate(self, points: Array, rows: Array, with_gradient: bool) -> tuple[Array, Array | None]:
+    def from_batch(self, points: Array, rows: Array) -> Array:
+        """Take whole points of the batch, each of the member in one of the `rows`, to the density's."""
         layout = self._layout
         scales = layout.scales.take(rows, axis=0)
         x = np.empty((len(points), self.density.dim))
         x[:, :-1] = (layout.offsets.take(rows, axis=0) + scales * points).take(layout.positions, axis=1)
         x[:, -1] = self.members[rows]
+        return x
+
+    def _evaluate(self, points: Array, rows: Array, with_gradient: bool) -> tuple[Array, Array | None]:
+        layout, x = self._layout, self.from_batch(points, rows)
         log_jacobian = np.log(layout.scales).sum(axis=1)[rows]
         if not with_gradient:
             return self.density.logp(x) + log_jacobian, None
         logp, gradient = self.density.logp_and_gradient(x)
-        return logp + log_jacobian, gradient.take(layout.coordinates, axis=1) * scales
+        return logp + log_jacobian, gradient.take(layout.coordinates, axis=1) * layout.scales.take(
+            rows, axis=0
+        )
 
     def batch(self) -> Batch:
         """Return the members' densities."""

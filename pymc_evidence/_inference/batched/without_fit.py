@@ -12,6 +12,7 @@ from pymc_evidence._core.parallel import thread_map
 from pymc_evidence._core.statistics import centre_and_scale
 from pymc_evidence._inference.batched.blocks import NO_BLOCKS
 from pymc_evidence._inference.batched.from_the_prior import (
+    MAX_CORE,
     MAX_STARTS,
     MIN_STARTS,
     BatchEffort,
@@ -23,7 +24,6 @@ from pymc_evidence._inference.batched.stacking import StackedDensities, effect_b
 from pymc_evidence._inference.optimisation.lbfgs import with_gradient
 
 _TRIAL_MEMBERS = 4  # that show whether the effects need nesting
-_MAX_CORE = 150  # coordinates, beyond which a full matrix for each member costs as much as sampling it
 _ALL_STARTS = 1500  # of the search for modes, for all the members together
 # Parts for threads to share. The work of one point for each member has to outweigh Python's own in a call.
 _MAX_PARTS, _MIN_PART_WORK = 8, 2e6
@@ -43,7 +43,7 @@ def integrate_without_fit(
     results = Integrals.failed(len(hints), Status.NO_PROPOSAL)
 
     def attempt(members: Array, blocks: Array, try_mixtures: bool) -> None:
-        if not len(members) or len(centre) - (blocks >= 0).sum() > _MAX_CORE:
+        if not len(members) or len(centre) - (blocks >= 0).sum() > MAX_CORE:
             return
         parts = _parts(members, point_cost(density, blocks) if threads else 0.0)
 

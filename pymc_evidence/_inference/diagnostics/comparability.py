@@ -42,7 +42,8 @@ def require_same_improper(priors: Sequence[tuple[str, Mapping[str, str]]]) -> No
                 f"{first} and {name} have different improper priors, so their Bayes factor is arbitrary: "
                 f"{first} has {_improper_in_words(reference)}, and {name} has "
                 f"{_improper_in_words(improper)}. Give proper priors to the variables that they do not "
-                "share."
+                "share. A Gaussian model of `default_model` compares only with others of the same response "
+                "and intercept."
             )
 
 

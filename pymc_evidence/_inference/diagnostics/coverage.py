@@ -141,6 +141,8 @@ def report_shortfall(
     shortfall: Shortfall, place: str, record: SamplerRecord, faults: Sequence[EvidenceWarning], is_mode: bool
 ) -> Findings:
     """Tell the user what their draws under-represent. `is_mode` says that a search found it, not a tail."""
+    if not record.is_users:
+        return Findings()
     found = Findings(diagnostics={"missed_mass": shortfall.share})
     amount = f"{shortfall.share:.1%} or more" if shortfall.share < 1 - _MIN_PRINTED else "nearly all"
     text = f"Your draws miss or under-represent {amount} of the posterior mass, most of it where {place}."

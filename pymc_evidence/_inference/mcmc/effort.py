@@ -18,7 +18,7 @@ _USUAL_LEAPFROG = 3
 _PARTICLES = 200, 1000  # enough to fit a flow to a round; more add little to the bridge's precision
 _MAX_LEAPFROG = 2, 24  # the range of the most steps in a trajectory
 
-_MAX_SMC_DIM = 100  # among more coordinates, a few hundred particles cannot follow the tempered densities
+MAX_SMC_DIM = 100  # among more coordinates, a few hundred particles cannot follow the tempered densities
 _STAGES_PER_ROOT_DIM = 6  # to expect
 _SMC_SWEEPS, _SMC_LEAPFROG = (1, 4), 4  # at each stage
 _SMC_RELATIVE_ESS = 0.8  # after a stage, so that many ancestors survive
@@ -134,6 +134,6 @@ class SmcEffort:
         """Fit the sweeps to the `usual` work; None if the density is too large or too expensive for SMC."""
         stages = _STAGES_PER_ROOT_DIM * np.sqrt(1 + density.dim)
         sweep_work = stages * _EVALUATIONS_PER_SWEEP * density.work(particles)
-        if density.dim > _MAX_SMC_DIM or sweep_work > most:
+        if density.dim > MAX_SMC_DIM or sweep_work > most:
             return None
         return cls(sweeps=int(np.clip(round(usual / sweep_work), *_SMC_SWEEPS)))

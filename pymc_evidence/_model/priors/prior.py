@@ -34,6 +34,7 @@ from pymc_evidence._model.priors.validity import log_indicator, validity_masses
 from pymc_evidence._model.reading import graphs
 from pymc_evidence._model.reading.data import current_values, observed_values
 from pymc_evidence._model.reading.distributions import components, depends_on, is_a, kind_label
+from pymc_evidence._model.reading.formulas import default_formula
 from pymc_evidence._model.reading.space import Space, Variable, make_density
 
 
@@ -187,8 +188,8 @@ class Prior:
         return {name: mass for name, mass in masses.items() if mass}
 
     def notes(self) -> list[str]:
-        """Say what has been taken on trust."""
-        notes = []
+        """Say what has been taken on trust, and what `default_model` found."""
+        notes = list(formula.notes) if (formula := default_formula(self.model)) else []
         if trusted := [p.name for p in self.model.potentials if p not in self.potentials]:
             notes.append(
                 f"Potentials {quoted(trusted)} count as likelihood and are taken as normalised. If they "
@@ -212,7 +213,8 @@ class Prior:
     def improper_kinds(self) -> dict[str, str]:
         """Return each improper variable's kind and shape, which compared models must have in common."""
         found = [v for v in self.space.variables if v.rv in self.improper]
-        return {v.name: f"{kind_label(v.rv)}{list(v.shape) or ''}" for v in found}
+        kinds = {v.name: f"{kind_label(v.rv)}{list(v.shape) or ''}" for v in found}
+        return kinds | dict(formula.improper if (formula := default_formula(self.model)) else {})
 
     def require_separable(self, what: str) -> None:
         """Refuse a method that needs the prior apart from the likelihood, if it cannot be had."""

@@ -11,6 +11,7 @@ from pymc_evidence._core.text import quoted
 from pymc_evidence._core.types import GraphVariable
 from pymc_evidence._model.priors import catalogue
 from pymc_evidence._model.reading.distributions import components, flattens, is_a, kind_label
+from pymc_evidence._model.reading.formulas import default_formula
 from pymc_evidence._model.reading.space import Space
 
 
@@ -34,7 +35,7 @@ def refuse_random_logp(model: pm.Model) -> None:
 
 
 def improper_variables(model: pm.Model, allowed: Sequence[str]) -> list[GraphVariable]:
-    """Return the variables with improper priors, all of which have to be in `allowed`."""
+    """Return the variables with improper priors, all of which have to be `allowed` or `default_model`'s."""
     named = model.basic_RVs
     found = [
         rv
@@ -48,7 +49,8 @@ def improper_variables(model: pm.Model, allowed: Sequence[str]) -> list[GraphVar
             f"`allow_improper` names {quoted(unknown)}, but the model has no improper prior of that name. "
             f"Remove it from `allow_improper`.{actual}"
         )
-    if refused := [name for name in names if name not in allowed]:
+    by_default = formula.improper if (formula := default_formula(model)) else {}
+    if refused := [name for name in names if name not in allowed and name not in by_default]:
         raise ValueError(
             f"The prior of {quoted(refused)} is improper (Flat or HalfFlat), so the marginal likelihood "
             "is defined only up to an arbitrary constant. Give it a proper prior. If it is a nuisance "

@@ -5,8 +5,9 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pymc_evidence._core.compat import bambi_backend, bambi_centring, bambi_scaled
+from pymc_evidence._core.compat import bambi_backend, bambi_centring, bambi_scaled, bambi_without
 from pymc_evidence._core.types import BambiModel
+from pymc_evidence._model.evaluation.rewriting import GRAPH_LOCK
 
 
 def pymc_model(spec: BambiModel) -> pm.Model:
@@ -14,6 +15,14 @@ def pymc_model(spec: BambiModel) -> pm.Model:
     if not spec.built:
         raise ValueError("This Bambi model has not been built. Call its `fit()` or `build()` first.")
     return bambi_backend(spec)
+
+
+def built(spec: BambiModel) -> BambiModel:
+    """Return a Bambi model that has been built: the user's own, or else a copy."""
+    if not spec.built:
+        with GRAPH_LOCK:
+            (spec := bambi_without(spec, [])).build()
+    return spec
 
 
 def scaled_priors(spec: BambiModel) -> list[str]:

@@ -35,7 +35,8 @@ def unwrap(model: ModelLike, idata: "InferenceData | None" = None) -> pm.Model:
     if idata is not None and not is_inferencedata(idata):
         raise TypeError(
             f"`idata` must be the InferenceData or DataTree that `pm.sample()` returns, not "
-            f"{type(idata).__name__}. Convert a MultiTrace with `pm.to_inference_data`."
+            f"{type(idata).__name__}. If there is no fit, pass None in its place. Convert a MultiTrace with "
+            "`pm.to_inference_data`."
         )
     return bambi.pymc_model(model) if is_bambi(model) else model
 
@@ -44,8 +45,8 @@ def model_posterior(source: ModelLike, idata: InferenceData, counted: bool = Tru
     """Return the posterior group as the PyMC model would have stored it."""
     if idata is None:
         raise ValueError(
-            "This needs posterior draws. Pass `idata`, the result of `pm.sample()`, or use "
-            'method="tempering".'
+            "This needs posterior draws. Pass `idata`: the result of `pm.sample()`, or "
+            "`compute_evidence(model).draws`."
         )
     posterior = draws.posterior_group(idata, counted)
     if is_bambi(source):

@@ -48,7 +48,7 @@ from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.findings import ErrorKind, ErrorPart, Estimate, Findings
 from pymc_evidence._inference.diagnostics.estimates import check_estimate
 from pymc_evidence._inference.diagnostics.verdict import total_error
-from pymc_evidence._pipeline.evidence import estimate_from
+from pymc_evidence._pipeline.estimation import estimate_from
 from pymc_evidence._pipeline.methods import METHODS, Settings
 from pymc_evidence._pipeline.problem import Problem
 from pymc_evidence._pipeline.stages import CheckedDraws, Plan

@@ -14,10 +14,10 @@ from pymc_evidence._core.budget import Budget
 from pymc_evidence._core.findings import Estimate, Findings
 from pymc_evidence._inference.diagnostics.verdict import Verdict, error_budget, is_reliable, judge
 from pymc_evidence._pipeline.corrections import correct
-from pymc_evidence._pipeline.coverage_check import check_coverage
 from pymc_evidence._pipeline.evidence import factor_of
+from pymc_evidence._pipeline.own_fits import covered_draws
 from pymc_evidence._pipeline.problem import Problem
-from pymc_evidence._pipeline.stages import Plan, checked_draws
+from pymc_evidence._pipeline.stages import Plan
 from pymc_evidence._warnings import EvidenceWarning, prefixed
 from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import BayesFactor
@@ -157,9 +157,7 @@ def tester_for(
 ) -> HypothesisTester:
     """Check the fit's draws and their coverage, and return a tester that uses them."""
     plan = plan_for(quantities, hypotheses)
-    return HypothesisTester(
-        problem, quantities, check_coverage(problem, checked_draws(problem, plan), plan), plan
-    )
+    return HypothesisTester(problem, quantities, covered_draws(problem, plan), plan)
 
 
 def verdict_on(

@@ -1,4 +1,4 @@
-"""Let Ctrl-C stop a family, though a sampler takes it to mean only that it should return what it has."""
+"""Let Ctrl-C stop a whole call, though a sampler takes it to mean only that it should return what it has."""
 
 import signal
 import threading

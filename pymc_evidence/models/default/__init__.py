@@ -1,0 +1,1 @@
+"""Models with default priors, from a formula and a data frame."""
