@@ -18,6 +18,7 @@ from pymc_evidence._inference.diagnostics.comparability import (
     check_observations,
     require_same_improper,
 )
+from pymc_evidence._inference.diagnostics.priors import WIDE_PRIORS, on_wide_priors
 from pymc_evidence.report.storage import read_record
 
 
@@ -50,6 +51,13 @@ def decimals(mcse: float) -> int:
 def paragraphs(label: str, texts: Iterable[str]) -> list[str]:
     """Wrap each text under a label."""
     return [textwrap.fill(f"{label}: {text}", 80, subsequent_indent="  ") for text in texts]
+
+
+def leading_notes(notes: Sequence[str], most: int = 8) -> list[str]:
+    """Wrap the first few notes of a table. That on Bambi's priors is never among those that are left out."""
+    first = sorted(notes, key=lambda note: not on_wide_priors([note]))[:most]
+    more = [f"{len(notes) - most} more are in `attrs['notes']`."] * (len(notes) > most)
+    return paragraphs("Note", first + more)
 
 
 class Printed:
@@ -154,8 +162,9 @@ class Evidence(Printed):
             f"{value:+.4f} for {name}, which PyMC leaves unnormalised."
             for name, value in self.corrections.items()
         ]
+        notes = [note for note in self.notes if note != WIDE_PRIORS]  # its warning says more
         jacobian = [_JACOBIAN.format(known["log_jacobian"])] if "log_jacobian" in known else []
-        lines += paragraphs("Correction", corrections) + paragraphs("Note", [*jacobian, *self.notes])
+        lines += paragraphs("Correction", corrections) + paragraphs("Note", [*jacobian, *notes])
         lines += paragraphs("Warning", self.warnings)
         passed = "Reliable, but read the warning above." if self.warnings else "Reliable: all checks passed."
         lines.append(passed if self.reliable else "NOT RELIABLE: do not report this number.")

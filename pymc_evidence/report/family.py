@@ -14,7 +14,7 @@ from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.compat import make_inferencedata
 from pymc_evidence._core.terms import factors
 from pymc_evidence._core.types import InferenceData
-from pymc_evidence.report.evidence import Evidence, Printed, paragraphs
+from pymc_evidence.report.evidence import Evidence, Printed, leading_notes, paragraphs
 from pymc_evidence.report.table import Comparison, log_probabilities, propagate
 
 
@@ -100,7 +100,13 @@ class ModelFamily(Printed):
                 prior_odds = np.log(weights[has].sum()) - np.log(weights[lacks].sum())
                 doubtful = bool(self.failures) or bool(self.table["warning"].any())
                 rows[term] = inclusion_row(inside - outside, float(error), prior_odds, 0.0, doubtful)
-        return Comparison(pd.DataFrame.from_dict(rows, orient="index"))
+        return self._with_notes(pd.DataFrame.from_dict(rows, orient="index"))
+
+    def _with_notes(self, by_term: pd.DataFrame) -> pd.DataFrame:
+        """Return a copy of a table of terms, which prints the family's notes."""
+        table = Comparison(by_term.copy())
+        table.attrs["notes"] = self.table.attrs.get("notes", ())
+        return table
 
     def sample_posterior(self, draws: int = 4000, *, random_seed: RandomSeed = None) -> InferenceData:
         """Draw from the model-averaged posterior: a model by its probability, then one of its draws.
@@ -151,7 +157,7 @@ class ModelFamily(Printed):
             table = self.inclusion
             columns = ["probability", "log_bf", "log_bf_mcse", *["warning"] * bool(table["warning"].any())]
             lines += ["", "Inclusion:", table[columns].round(5).to_string()]
-        lines += paragraphs("Note", self.table.attrs.get("notes", ())[:4])
+        lines += leading_notes(self.table.attrs.get("notes", ()))
         lines += paragraphs("Failed", [f"{name!r}: {error}" for name, error in self.failures.items()])
         if self.table["warning"].all() or (self._all_terms() and self.inclusion["warning"].any()):
             lines.append("NOT RELIABLE: do not report the rows whose `warning` is True.")

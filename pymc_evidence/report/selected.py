@@ -39,12 +39,12 @@ class SelectedFamily(ModelFamily):
     @property
     def inclusion(self) -> pd.DataFrame:
         """As in `ModelFamily`."""
-        return type(self._inclusion)(self._inclusion.copy())
+        return self._with_notes(self._inclusion)
 
     @property
     def matched_inclusion(self) -> pd.DataFrame:
         """As in `ModelFamily`."""
-        return type(self._matched)(self._matched.copy())
+        return self._with_notes(self._matched)
 
     def sample_posterior(self, draws: int = 4000, *, random_seed: RandomSeed = None) -> InferenceData:
         """Draw the full model's variables as in `ModelFamily`, with zeros for the terms that are left out."""

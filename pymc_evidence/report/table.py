@@ -11,12 +11,11 @@ from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.text import quoted
 from pymc_evidence._inference.diagnostics.verdict import is_reliable
 from pymc_evidence._warnings import EvidenceWarning, UnreliableEvidenceWarning
-from pymc_evidence.report.evidence import Evidence, check_comparable, paragraphs
+from pymc_evidence.report.evidence import Evidence, check_comparable, leading_notes
 from pymc_evidence.report.factor import joint_notes
 
 _WIDTH = 80
 _MAX_NAME = 58
-_MAX_NOTES = 8
 _EXAMPLE = "log_jacobian={its_name: -np.log(y).sum()}, in this call"
 _UNPRINTED = ["error", "observations"]  # columns of long texts. The notes give each error in full.
 
@@ -25,9 +24,7 @@ class Comparison(pd.DataFrame):
     """A DataFrame that prints its verdict within 80 columns, and the notes in its ``attrs`` beneath."""
 
     def _notes(self) -> list[str]:
-        notes = list(self.attrs.get("notes", ()))
-        more = [f"{len(notes) - _MAX_NOTES} more are in `attrs['notes']`."] * (len(notes) > _MAX_NOTES)
-        return paragraphs("Note", notes[:_MAX_NOTES] + more)
+        return leading_notes(self.attrs.get("notes", ()))
 
     def __repr__(self) -> str:
         shown = pd.DataFrame(self).drop(columns=_UNPRINTED, errors="ignore").rename(index=_shortened)

@@ -162,7 +162,8 @@ def fit_terms(
     """
     if not is_bambi(model):
         raise TypeError(
-            f"`model` must be a Bambi model, not {type(model).__name__}. For PyMC models, use `fit_subsets`."
+            f"`model` must be a Bambi model, not {type(model).__name__}. For a model of `default_model`, "
+            "use `select_terms`, and for other PyMC models `fit_subsets`."
         )
     terms = bambi_terms(model)
     kept = list(compress(terms, kept_terms(keep, terms)))

@@ -58,6 +58,7 @@ def hypothesis(
         Such as ``"beta[ped] = 0"``, ``"abs(d) < 0.1"`` or ``"mu[a] < mu[b] < mu[c] & tau = 0"``, with
         names as `arviz.summary` prints them. It may use arithmetic, ``abs``, ``exp``, ``log``, ``sqrt``,
         ``logit`` and ``invlogit``, groups as in ``"(a, b) > c"`` and lists as in ``"p = [0.2, 0.8]"``.
+        A model with a formula also has marginal means, such as ``mean(dose=low, supp=OJ)``.
         It has at most 2,000 characters and 20 levels of nesting.
     against : str, optional
         Another hypothesis, or ``"complement"``. By default, the model as it is.
@@ -223,8 +224,8 @@ def pairwise(
     idata : xarray.DataTree, arviz.InferenceData or None
         Its fit. With None the model is sampled here, as in `compute_evidence`.
     variable : str
-        A variable whose entries are the levels. For a Bambi model, a factor of its formula, or several as in
-        ``"a:b"``. The levels' values are then marginal means on the link scale: averaged equally over the
+        A variable whose entries are the levels. For a model with a formula, one of its factors, or several as
+        in ``"a:b"``. The levels' values are then marginal means on the link scale: averaged equally over the
         other factors, with covariates at their means.
     by : str or list of str, optional
         Dimensions of the variable, or other factors, within each level of which the pairs are compared.

@@ -13,6 +13,7 @@ from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.observations import Observations, from_json
 from pymc_evidence._core.text import quoted
 from pymc_evidence._inference.diagnostics.comparability import DifferentDataError
+from pymc_evidence._inference.diagnostics.priors import on_wide_priors
 from pymc_evidence._inference.diagnostics.verdict import is_reliable
 from pymc_evidence._warnings import EvidenceWarning, UnreliableEvidenceWarning
 from pymc_evidence.report.group import GroupComparison
@@ -62,16 +63,15 @@ def group_table(
         table["mcse"] = np.max([error(name) for name in _COLUMNS.values()], axis=0)
     table["warning"] = bool(warnings)
     shared = summary_of({subject: one for subject, (_, one) in outcomes.items()}, "subject")
-    unchecked = [
-        note for note in getattr(scores, "attrs", {}).get("notes", ()) if "check_data=False," in note
-    ]
+    of_scores = getattr(scores, "attrs", {}).get("notes", ())
+    unchecked = [note for note in of_scores if "check_data=False," in note]
     risk = f"{float(found.risk):.3g}" + (f" (mcse {error('risk'):.2g})" if runs else "")
     note = f"The omnibus risk that all the models are equally frequent is {risk}."
     table._subjects = pd.DataFrame(
         found.subjects, values.index[whole].rename(None), values.columns.rename(None)
     )
     table.attrs.update(
-        notes=(*map(str, warnings), *shared.notes, *unchecked, note),
+        notes=(*map(str, warnings), *shared.notes, *unchecked, *on_wide_priors(of_scores), note),
         omnibus_risk=float(found.risk),
     )
     return table, [*shared.warnings, *warnings]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_evidence._analyses.families.fitting import BuildResult
+from pymc_evidence._inference.diagnostics.priors import on_wide_priors
 from pymc_evidence._warnings import EvidenceWarning, FailedModelWarning
 from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import divide
@@ -70,6 +71,8 @@ def gather_grid(
         results[f"{name}={setting}"] = second if first.reliable else first
     columns = _COLUMNS + ["log_jacobian"] * any("log_jacobian" in row for row in rows)
     table = Comparison(rows, pd.Index(settings, name=name, tupleize_cols=False), columns)
+    scored = [result for outcome in outcomes for result in outcome.results] + ([fixed] if fixed else [])
+    notes += on_wide_priors(note for result in scored for note in result.notes)
     table.attrs["notes"] = notes + tuple(
         f"{name}={setting} failed. {error}" for setting, error in table["error"].dropna().items()
     )

@@ -11,6 +11,8 @@ from pymc_evidence._inference.diagnostics.estimates import check_estimate
 from pymc_evidence._inference.diagnostics.verdict import total_error
 from pymc_evidence._warnings import DataDependentPriorWarning, EvidenceWarning, PriorWarning
 
+WIDE_PRIORS = "Bambi's default priors are wide, and favour the null. Use `default_model`, or set `priors=`."
+
 
 @dataclass(frozen=True)
 class MassEstimate:
@@ -114,12 +116,18 @@ def _undeclared(names: Sequence[str], sign: str, example: str = "") -> Findings:
 
 
 def check_scaled_priors(names: Sequence[str]) -> Findings:
-    """Warn of the priors that Bambi scaled from the data."""
+    """Warn of the priors that Bambi scaled from the data. The note is for tables, which print no warnings."""
     if not names:
         return Findings()
     warning = DataDependentPriorWarning(
-        f"Bambi's default priors depend on the data (here for {quoted(names)}). The estimate is right for "
-        "those priors, but a marginal likelihood is sensitive to them. Set `priors=` yourself before you "
-        'report a Bayes factor: see "Priors for Bambi models" in docs/pitfalls.md.'
+        f"Bambi's default priors depend on the data (here for {quoted(names)}), and are so wide that they "
+        "favour the null. The estimate is right for those priors, but before you report a Bayes factor, use "
+        '`pymc_evidence.default_model` or set `priors=` yourself: see "Priors for Bambi models" in '
+        "docs/pitfalls.md."
     )
-    return Findings(warnings=(warning,))
+    return Findings(warnings=(warning,), notes=(WIDE_PRIORS,))
+
+
+def on_wide_priors(notes: Iterable[str]) -> tuple[str, ...]:
+    """Return the note on Bambi's priors, if it is among some notes, perhaps after a model's name."""
+    return (WIDE_PRIORS,) * any(note.endswith(WIDE_PRIORS) for note in notes)

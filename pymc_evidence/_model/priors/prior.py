@@ -203,9 +203,9 @@ class Prior:
             )
         if self._declared:
             notes.append(f"The prior of {quoted(self._declared)} is taken as normalised, as you declared.")
-        if self.improper:
+        if improper := [rv.name for rv in self.improper if not (formula and rv.name in formula.improper)]:
             notes.append(
-                f"Improper priors on {quoted(rv.name for rv in self.improper)}: the value means something "
+                f"Improper priors on {quoted(improper)}: the value means something "
                 "only in a Bayes factor against a model that shares them."
             )
         return notes

@@ -1,4 +1,4 @@
-"""The estimated marginal means of a Bambi model's factors, as weights of its coefficients.
+"""The estimated marginal means of a formula's factors, as weights of its coefficients.
 
 As in R's emmeans, other factors are averaged with equal weights, covariates are at their means, and
 group-specific effects are zero. A column with two values is a factor, and a nested factor is averaged over
@@ -7,10 +7,10 @@ the levels that it has within its parent.
 References
 ----------
 Searle, Speed and Milliken (1980). Population marginal means in the linear model: an alternative to least
-    squares means. The American Statistician 34.
+squares means. The American Statistician 34.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import permutations
 from math import prod
 from typing import Any
@@ -19,19 +19,20 @@ import numpy as np
 import pandas as pd
 
 from pymc_evidence._core.arrays import Array
-from pymc_evidence._core.compat import bambi_design
 from pymc_evidence._core.terms import factors
 from pymc_evidence._core.text import quoted
-from pymc_evidence._core.types import BambiModel, GraphVariable
+from pymc_evidence._core.types import GraphVariable
+from pymc_evidence._model.reading.formulas import CommonTerms
 
 _ROUNDING = 1e-9  # of a column of the design
+_CANCELLED = 1e-12  # of the terms of a sum
 
 
 class Margins:
     """The columns of the data that the common terms of a main formula use, and the levels of its factors."""
 
-    def __init__(self, spec: BambiModel) -> None:
-        self._data, self._terms, self._smoothed = bambi_design(spec)
+    def __init__(self, common: CommonTerms) -> None:
+        self._data, self._terms, self._smoothed = common
         self._parts = [part for term in self._terms.values() for part in term.components]
         coded = {column for part in self._parts if part.kind == "categoric" for column in self._columns(part)}
         self._used = list(dict.fromkeys(column for part in self._parts for column in self._columns(part)))
@@ -45,6 +46,7 @@ class Margins:
         self._codes = pd.DataFrame(
             {c: pd.Index(own).get_indexer(self._data[c]) for c, own in self.levels.items()}
         )
+        self.covariates = [c for c in self._used if c not in coded and self._data[c].dtype.kind in "iuf"]
         self._parents = self._nesting()
 
     def _nesting(self) -> dict[str, list[str]]:
@@ -132,26 +134,46 @@ class Margins:
         shape = [len(self.levels[column]) for column in cells]
         for name, term in self._terms.items():
             if set(self._with_parents(self._columns(term))) & set(self._with_parents(compared)):
-                rows = self._averaged(term, cells)
+                rows = self._averaged(term, cells, {})
                 found[name] = rows.reshape(np.prod(shape[: len(by)], dtype=int), -1, rows.shape[-1])
         return found
 
-    def _averaged(self, term: GraphVariable, cells: list[str]) -> Array:
+    def weights_at(self, cell: Mapping[str, int], covariates: Mapping[str, float]) -> dict[str, Array]:
+        """Return each term's weights in the mean of one cell of numbered levels, at some covariates."""
+        if self._smoothed:
+            raise ValueError(
+                f"{quoted(sorted(self._smoothed))} enter a Gaussian process, which a mean cannot take in. "
+                "State the hypothesis of the coefficients."
+            )
+        place = tuple(cell.values())
+        if cell and not self.existing(list(cell), []).reshape([len(self.levels[c]) for c in cell])[place]:
+            raise ValueError(f"The levels of {quoted(cell)} are nested, and these do not occur together.")
+        return {
+            name: self._averaged(term, list(cell), covariates)[place] for name, term in self._terms.items()
+        }
+
+    def _averaged(self, term: GraphVariable, cells: list[str], covariates: Mapping[str, float]) -> Array:
         """Return a term's row of the design in each cell, with an axis for each of their factors."""
         own = self._columns(term)
         crossed = self._with_parents([*cells, *own])
         shape = [len(self.levels[column]) for column in crossed]
-        codes = np.indices(shape).reshape(len(shape), -1)
+        codes = np.indices(shape).reshape(len(shape), prod(shape))
         grid = pd.DataFrame(
             {
                 c: self.levels[c].iloc[code].reset_index(drop=True)
                 for c, code in zip(crossed, codes, strict=True)
-            }
-        ).assign(**{column: self._data[column].mean() for column in own if column not in self.levels})
-        rows = self._evaluated(term, grid).reshape(*shape, -1)
+            },
+            index=range(prod(shape)),
+        )
+        means = {column: self._data[column].mean() for column in own if column not in self.levels}
+        rows = self._evaluated(term, grid.assign(**{**means, **covariates})).reshape(*shape, -1)
         weights, others = self._cell_weights(crossed)[..., None], tuple(range(len(cells), len(crossed)))
         total = weights.sum(axis=others)
-        return (weights * rows).sum(axis=others) / np.where(total > 0, total, 1)
+        sums = (weights * rows).sum(axis=others)
+        # Contrasts that sum to zero must leave no trace, or a mean would seem to depend on their
+        # coefficients.
+        sums = np.where(np.abs(sums) > _CANCELLED * np.abs(weights * rows).sum(axis=others), sums, 0)
+        return sums / np.where(total > 0, total, 1)
 
     def _evaluated(self, term: GraphVariable, grid: pd.DataFrame) -> Array:
         """Return a term's design for new rows, beside the old ones in case it takes a statistic of them."""
@@ -169,7 +191,7 @@ class Margins:
             )
         return after[size:]
 
-    def empty_cells(self, compared: Sequence[str]) -> list[str]:
+    def notes_on_empty_cells(self, compared: Sequence[str]) -> tuple[str, ...]:
         """Name the terms over some factors that have a coefficient for cells without any rows."""
         found = []
         for name, term in self._terms.items():
@@ -177,4 +199,32 @@ class Margins:
             cells = np.count_nonzero(self._cell_weights(crossed))
             if set(compared).intersection(crossed) and len(self._codes[crossed].drop_duplicates()) < cells:
                 found.append(name)
-        return found
+        note = (
+            f"Some cells of {quoted(found)} have no data, so the means that include them rest partly on the "
+            "prior alone."
+        )
+        return (note,) if found else ()
+
+
+def where_coefficient_holds(common: CommonTerms, name: str) -> list[str]:
+    """Say, of each predictor that a term interacts with, at which of its values the term's effect holds.
+
+    That is where the predictor's coded columns are zero. Contrasts that sum to zero are so on average.
+    """
+    own = {part.name for part in common.terms[name].components}
+    higher = [term for term in common.terms.values() if own < {part.name for part in term.components}]
+    others = {part.name: part for term in higher for part in term.components if part.name not in own}
+    return [_where_zero(part, common.data) for part in others.values()]
+
+
+def _where_zero(part: Any, data: pd.DataFrame) -> str:
+    coded = np.asarray(part.value, float).reshape(len(data), -1)
+    if part.kind != "categoric":
+        is_centred = (np.abs(coded.mean(axis=0)) <= _ROUNDING * coded.std(axis=0)).all()
+        return f"where {part.name!r} is {'at its mean' if is_centred else 0}"
+    if len(rows := np.flatnonzero(~coded.any(axis=1))):
+        row = data[sorted(part.var_names & set(data.columns))].iloc[rows[0]]
+        return f"where {part.name!r} is at its reference level, {', '.join(map(str, row))}"
+    if np.allclose(np.unique(coded, axis=0).sum(axis=0), 0):
+        return f"on average over the levels of {part.name!r}"
+    return f"beside the effects at each level of {part.name!r}"

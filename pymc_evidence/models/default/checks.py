@@ -149,7 +149,10 @@ def _on_cells(formula: ParsedFormula) -> Iterator[str]:
         yield f"{term.name!r} has {which}, so its effects and the main effects rest partly on the prior."
     for term, others in collinear_terms(formula.common, formula.has_intercept):
         if term not in empty:
-            yield f"{term.name!r} is collinear with {quoted(others)}, so only the prior tells their effects apart."
+            yield (
+                f"{term.name!r} is collinear with {quoted(others)}, so only the prior tells their "
+                "effects apart."
+            )
 
 
 def _on_lower_terms(formula: ParsedFormula) -> Iterator[str]:
@@ -175,4 +178,7 @@ def _on_slopes(formula: ParsedFormula) -> Iterator[str]:
                 "turn about the mean of a covariate, and their effects of a factor sum to zero."
             )
         if (pd.DataFrame(term.design()).groupby(term.grouping.codes).nunique() == 1).all(axis=None):
-            yield f"The predictor of {term.name!r} does not vary within any {groups!r}, so it has no slope there. Remove that term."
+            yield (
+                f"The predictor of {term.name!r} does not vary within any {groups!r}, so it has no "
+                "slope there. Remove that term."
+            )

@@ -100,7 +100,7 @@ class Declaration:
             entries=self._entries,
             coefficients=self._coefficients,
             improper=self._improper,
-            notes=(*response.notes, *checks.design_notes(formula), *self._prior_notes()),
+            notes=(*response.notes, *checks.design_notes(formula), self._prior_note()),
         ).attach(self.model)
 
     def _new(self, text: str) -> str:
@@ -232,18 +232,16 @@ class Declaration:
         dims = tuple(self._dim(f"{name}_dim", labels) for name, labels in axes)
         pm.Deterministic(self._new(term.name), effects, dims=dims or None)
 
-    def _prior_notes(self) -> list[str]:
+    def _prior_note(self) -> str:
         formula = self._formula
-        scaled = [*(formula.common if self._prior == "jzs" else []), *formula.by_group]
-        kind = (
-            "the g-prior with g = n"
-            if self._prior == "g"
-            else "JZS"
-            if self._is_gaussian
-            else f"JZS-like, on the {self._link} scale"
-        )
+        if self._prior == "g":
+            kind, scaled = "the g-prior with g = n", formula.by_group
+        else:
+            kind = "JZS" if self._is_gaussian else f"Student t effects on the {self._link} scale"
+            scaled = [*formula.common, *formula.by_group]
         widths = f", with r = {self._scales.in_words(scaled)}" if scaled else ""
-        return [f"Default priors: {kind}{widths}."] if formula.common or scaled else []
+        flat = " Some are flat, so `log_evidence` means something only in a Bayes factor." * self._is_gaussian
+        return f"Default priors: {kind}{widths}.{flat}"
 
 
 def _root_of_inverse(design: Array) -> Array:

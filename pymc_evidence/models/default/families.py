@@ -68,7 +68,7 @@ def read_response(expression: Expression, data: pd.DataFrame, family: str) -> Re
     values = finite_numbers(name, raw)
     if not np.ptp(values):
         raise ValueError(f"The response {name!r} is constant, so there is nothing to explain.")
-    note = f'{name!r} has only two values, and is modelled as Gaussian. For a binary one, pass family="bernoulli".'
+    note = f'{name!r} has only two values, and is modelled as Gaussian. Consider family="bernoulli".'
     return Response(name, values, notes=(note,) * (len(np.unique(values)) == 2))
 
 

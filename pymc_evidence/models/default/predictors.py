@@ -114,7 +114,7 @@ class Factor(Predictor):
         return cls(expression, found.codes.astype(int), found.categories.tolist())
 
     def read(self, data: pd.DataFrame) -> Array:
-        """Number the levels of other rows."""
+        """Return the numbers of the levels of other rows."""
         return pd.Index(self.levels).get_indexer(np.asarray(self.expression(data)))
 
     @cached_property
@@ -196,7 +196,7 @@ def read_predictor(expression: Expression, data: pd.DataFrame, centred: bool) ->
     raw = expression(data)
     if np.ndim(raw) not in (1, 2) or len(raw) != len(data):
         raise ValueError(f"{expression.name!r} in the formula must give one value for each row of `data`.")
-    kind = getattr(raw, "dtype", np.asarray(raw).dtype).kind
+    kind = (raw if hasattr(raw, "dtype") else np.asarray(raw)).dtype.kind
     if kind in "mM":
         raise ValueError(
             f"{expression.name!r} holds dates or durations. Convert it to a number, such as days, or write "

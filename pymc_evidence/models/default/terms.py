@@ -31,6 +31,7 @@ from pymc_evidence.models.default.predictors import (
 
 _FUNCTIONS = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
 _MAX_TERMS = 1000
+_ROUNDING = 1e-12  # what it leaves of a standardised covariate at its mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,8 @@ class Term:
 
     def eval_new_data(self, data: pd.DataFrame) -> Array:
         """Return its columns for other rows, under the name that `formulae` has for that."""
-        return self.design(lambda one: one.read(data))
+        columns = self.design(lambda one: one.read(data))
+        return np.where(np.abs(columns) > _ROUNDING, columns, 0)
 
     def centred(self) -> "Term":
         """Return the term with columns whose means are zero."""

@@ -13,6 +13,7 @@ from scipy import integrate, special, stats
 
 import pymc_evidence as pe
 from pymc_evidence._analyses.hypotheses.factors import masses
+from pymc_evidence._model.reading.formulas import common_terms
 from pymc_evidence._model.reading.margins import Margins
 from tests.helpers import as_fit, assert_right, edited, fit, poisson_gamma, two_groups_and_a_shift
 from tests.reference.sleep_study import correlated_slopes
@@ -294,7 +295,7 @@ def test_a_term_that_takes_a_statistic_of_its_column(two_way):
 
     def slopes(term):
         model = bmb.Model(f"y ~ wool * {term}", data)
-        return list(Margins(model).weights(["wool"], []).values())[-1].ravel()
+        return list(Margins(common_terms(model)).weights(["wool"], []).values())[-1].ravel()
 
     assert slopes("I(x - np.min(x))") == pytest.approx([0, data["x"].mean() - data["x"].min()])
     assert slopes("scale(x)") == pytest.approx([0, 0])
@@ -306,10 +307,13 @@ def test_a_term_that_takes_a_statistic_of_its_column(two_way):
 def test_empty_cells_are_named(two_way):
     bmb, data = pytest.importorskip("bambi"), two_way[2]
     rows = data.query("tension != 'H' or wool == 'A'")
-    assert Margins(bmb.Model("y ~ tension * wool", rows, auto_scale=False)).empty_cells(["wool"]) == [
-        "tension:wool"
-    ]
-    assert not Margins(bmb.Model("y ~ tension + wool", rows)).empty_cells(["wool"])
+
+    def notes(formula):
+        margins = Margins(common_terms(bmb.Model(formula, rows, auto_scale=False)))
+        return margins.notes_on_empty_cells(["wool"])
+
+    assert "cells of 'tension:wool' have no data" in notes("y ~ tension * wool")[0]
+    assert not notes("y ~ tension + wool")
 
 
 @pytest.mark.parametrize(

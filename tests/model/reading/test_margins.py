@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from pymc_evidence._core.compat import bambi_design
+from pymc_evidence._model.reading.formulas import common_terms
 from pymc_evidence._model.reading.margins import Margins
 
 # Sites lie within groups, and groups within regions. The labels of plots recur in each group.
@@ -48,7 +49,7 @@ def test_differences(formula, compared, by, theirs):
     slopes = dict(
         zip(columns, np.split(fitted, np.cumsum([c.shape[1] for c in columns.values()])), strict=False)
     )
-    margins = Margins(model)
+    margins = Margins(common_terms(model))
     means = sum(rows @ slopes[name] for name, rows in margins.weights([compared], by).items())
     exists = margins.existing([compared], by)
     ours = [a - b for own, kept in zip(means, exists, strict=True) for a, b in combinations(own[kept], 2)]
@@ -57,7 +58,7 @@ def test_differences(formula, compared, by, theirs):
 
 def test_label_that_recurs_in_only_some_parents():
     with pytest.raises(ValueError, match=r"by=\['g'\]"):
-        Margins(bmb.Model("y ~ g + g:plot", DATA, auto_scale=False)).existing(["plot"], [])
+        Margins(common_terms(bmb.Model("y ~ g + g:plot", DATA, auto_scale=False))).existing(["plot"], [])
 
 
 if __name__ == "__main__":

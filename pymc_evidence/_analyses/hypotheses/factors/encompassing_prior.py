@@ -39,6 +39,7 @@ from pymc_evidence._analyses.hypotheses.language.names import Reference
 from pymc_evidence._analyses.hypotheses.language.quantities import Quantities
 from pymc_evidence._analyses.hypotheses.tables.contrasts import Contrast
 from pymc_evidence._analyses.hypotheses.tables.marginals import Marginals
+from pymc_evidence._analyses.hypotheses.tables.scale_mixtures import ScaleMixtures
 from pymc_evidence._core.arrays import Array, Density
 from pymc_evidence._core.findings import Findings
 from pymc_evidence._core.text import quoted
@@ -47,6 +48,7 @@ from pymc_evidence._inference.mcmc.smc import differential_evolution_kernel, run
 from pymc_evidence._inference.mcmc.subset_simulation import MIN_SHARE, find_inside
 from pymc_evidence._model.priors.catalogue import LKJ
 from pymc_evidence._model.reading.distributions import is_a
+from pymc_evidence._model.reading.formulas import default_formula
 from pymc_evidence._model.reading.space import Space
 from pymc_evidence._pipeline.prior_mass import prior_masses
 from pymc_evidence._pipeline.problem import Problem
@@ -65,6 +67,10 @@ _LOGARITHMIC = (
     "stronger hypothesis, but only logarithmically, so the limit says nothing about any interval that you "
     'could mean. For a product, such as "a * b = 0", give its alternatives to `compare_hypotheses`: "a = 0", '
     '"b = 0" and "a = 0 & b = 0". Otherwise test an interval, such as "abs(b) < 0.01".'
+)
+_IN_UNITS_OF_SIGMA = (
+    "Under the default priors, compare means or effects with each other or with zero, and state a size in "
+    'units of sigma, as in "mean(a=high) - mean(a=low) > 0.2 * sigma".'
 )
 _INFINITE = (
     "Its prior density is infinite, or rests on values beyond floating point, and no limit was found that "
@@ -89,9 +95,10 @@ class EncompassingPrior:
         self._comparisons = constraints = [c for hypothesis in hypotheses for c in hypothesis.constraints]
         variables = quantities.behind(constraints)
         if improper := [v.name for v in variables if v.rv in prior.improper]:
+            remedy = _IN_UNITS_OF_SIGMA if default_formula(problem.source) else "Give that a proper prior."
             raise ValueError(
                 f"The hypothesis involves {quoted(improper)}, whose prior is improper, so it has no prior "
-                "probability or density. Give that a proper prior."
+                f"probability or density. {remedy}"
             )
         weighed = prior.weighed()
         self._weighted = not {v.rv for v in variables}.isdisjoint(weighed)
@@ -135,9 +142,14 @@ class EncompassingPrior:
     def _marginals(self) -> Marginals:
         return Marginals(self._encompassing)
 
-    def by_quadrature(self, contrast: Contrast) -> Mass | None:
+    @cached_property
+    def _scale_mixtures(self) -> ScaleMixtures:
+        return ScaleMixtures(self.space, self._problem.rng)
+
+    def of_contrast(self, contrast: Contrast) -> Mass | None:
         """Return the mass of a contrast of the posterior's coordinates, if that is easy."""
-        found = self._marginals.mass(replace(contrast, weights=contrast.weights[self.columns]))
+        own = replace(contrast, weights=contrast.weights[self.columns])
+        found = self._marginals.mass(own) or (None if self._weighted else self._scale_mixtures.mass(own))
         return Mass(found) if found else None
 
     def values(self, hypothesis: Hypothesis) -> Values:

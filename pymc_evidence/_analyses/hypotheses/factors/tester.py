@@ -69,7 +69,9 @@ class HypothesisTester:
         draws: CheckedDraws,
         plan: Plan,
         whole: Estimate | None = None,
+        notes: tuple[str, ...] = (),
     ) -> None:
+        self.notes = notes  # on the hypotheses' quantities
         self._problem, self._plan, self.draws, posterior = problem, plan, draws, draws.posterior
         self._hints, self._known = posterior.thinned_points(_HINTS), whole
         self._encompassing = Encompassing(
@@ -138,7 +140,7 @@ class HypothesisTester:
         assert encompassing is not None
         contrast = self._contrasts.get(hypothesis)
         # A finite mass by quadrature shows that there is nothing to reduce, and no limit to approach.
-        prior = encompassing.by_quadrature(contrast) if contrast else None
+        prior = encompassing.of_contrast(contrast) if contrast else None
         reduced = hypothesis if prior else encompassing.reduce(hypothesis)
         cases = [reduced] if prior else encompassing.cases(reduced)
         infinite = _where_infinite(reduced, cases)

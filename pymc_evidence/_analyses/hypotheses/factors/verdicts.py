@@ -65,7 +65,7 @@ def shared_findings(problem: Problem, tester: HypothesisTester) -> Findings:
     found = tester.draws.findings + correct(
         problem, tester.draws.posterior, prior_is_normalised=True, constants_cancel=True
     )
-    return replace(found, corrections={}, errors=())
+    return Findings(notes=tester.notes) + replace(found, corrections={}, errors=())
 
 
 def ratio(
@@ -100,7 +100,8 @@ def evidences(
 ) -> tuple[dict[Name, Evidence], list[EvidenceWarning]]:
     """Do the same, given the verdict on each."""
     posterior = tester.draws.posterior
-    shared = replace(tester.draws.findings, errors=()) + correct(problem, posterior)
+    shared = Findings(notes=tester.notes) + replace(tester.draws.findings, errors=())
+    shared += correct(problem, posterior)
     results, warnings = {}, list(shared.warnings)
     for name, part in zip(texts, parts, strict=True):
         findings = replace(shared, warnings=part.findings.warnings) + Findings(errors=part.errors)
@@ -156,8 +157,9 @@ def tester_for(
     problem: Problem, quantities: Quantities, hypotheses: Iterable[Hypothesis]
 ) -> HypothesisTester:
     """Check the fit's draws and their coverage, and return a tester that uses them."""
-    plan = plan_for(quantities, hypotheses)
-    return HypothesisTester(problem, quantities, covered_draws(problem, plan), plan)
+    plan = plan_for(quantities, hypotheses := list(hypotheses))
+    notes = quantities.notes([constraint for one in hypotheses for constraint in one.constraints])
+    return HypothesisTester(problem, quantities, covered_draws(problem, plan), plan, notes=notes)
 
 
 def verdict_on(

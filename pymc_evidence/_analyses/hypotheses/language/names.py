@@ -46,7 +46,7 @@ def _tidy(label: str) -> str:
     return re.sub(r"\s*,\s*", ",", label.strip())
 
 
-def _meaning(part: str) -> float | pd.Timestamp | str:
+def label_meaning(part: str) -> float | pd.Timestamp | str:
     """Return what is the same in all the ways to write a number or a date."""
     part = part.strip("'\"")
     if NUMBER.fullmatch(part.removeprefix("-")):
@@ -58,7 +58,7 @@ def _meaning(part: str) -> float | pd.Timestamp | str:
 
 
 def _meanings(label: str) -> tuple:
-    return tuple(map(_meaning, _tidy(label).split(",")))
+    return tuple(map(label_meaning, _tidy(label).split(",")))
 
 
 class _Axis:
@@ -93,14 +93,24 @@ def _pattern(name: str) -> re.Pattern:
 
 
 class Names:
-    """Reads references out of text. `layouts` gives, when asked, the layout of each quantity."""
+    """Reads references out of text. `layouts` gives, when asked, the layout of each quantity.
 
-    def __init__(self, layouts: Mapping[str, Callable[[], AxisLabels]], observed: Sequence[str] = ()) -> None:
-        self._layouts, self._observed = layouts, observed
+    `read_mean` reads a marginal mean at a place in a text, for a model that has any.
+    """
+
+    def __init__(
+        self,
+        layouts: Mapping[str, Callable[[], AxisLabels]],
+        observed: Sequence[str] = (),
+        read_mean: Callable[[str, int], Reference | None] = lambda text, start: None,
+    ) -> None:
+        self._layouts, self._observed, self._read_mean = layouts, observed, read_mean
         self._patterns = {name: _pattern(name) for name in layouts}
 
     def read(self, text: str, start: int) -> Reference | None:
         """Return the reference that begins at a place in the text, if one does."""
+        if mean := self._read_mean(text, start):
+            return mean
         matches = [(m, name) for name, pattern in self._patterns.items() if (m := pattern.match(text, start))]
         if not matches:
             return None
@@ -125,7 +135,7 @@ class Names:
         if not axes:
             return ValueError(f"{name!r} is a scalar, so {wanted!r} names nothing. Leave the brackets out.")
         reason = ""
-        if omitted := [level for level in self._layouts[name]().omitted if _meaning(level) in parts]:
+        if omitted := [level for level in self._layouts[name]().omitted if label_meaning(level) in parts]:
             reason = f"{omitted[0]!r} is the reference level, which has no coefficient of its own. "
         elif any(isinstance(part, float) for part in parts) and not all(a.takes_positions for a in axes):
             reason = "Its labels are numbers, so a number is a label and never a position. "

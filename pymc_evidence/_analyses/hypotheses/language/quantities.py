@@ -9,25 +9,31 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_evidence._analyses.hypotheses.language.hypothesis import Constraint, Hypothesis, Values
+from pymc_evidence._analyses.hypotheses.language.formulas import LinearPredictor
+from pymc_evidence._analyses.hypotheses.language.hypothesis import Constraint, Hypothesis, Step, Values
+from pymc_evidence._analyses.hypotheses.language.invariance import is_invariant
+from pymc_evidence._analyses.hypotheses.language.means import MEAN, read_mean
 from pymc_evidence._analyses.hypotheses.language.names import AxisLabels, Names, Reference
 from pymc_evidence._analyses.hypotheses.language.parser import parse
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.compat import bambi_centring, bambi_reference_levels, is_bambi
+from pymc_evidence._core.text import quoted
 from pymc_evidence._model.evaluation.function import BatchFunction
 from pymc_evidence._model.reading import graphs
-from pymc_evidence._model.reading.distributions import has_steps
+from pymc_evidence._model.reading.distributions import depends_on, has_steps
 from pymc_evidence._model.reading.draws import in_model_order, posterior_group
+from pymc_evidence._model.reading.formulas import common_terms
 from pymc_evidence._model.reading.space import Space, Variable, flatten
 from pymc_evidence._pipeline.problem import Problem
 
 Reader = Callable[[Array], Values]
 # The work grows with the cube of the number of independent entries, and with the number of all.
 _MAX_INDEPENDENT, _MAX_ENTRIES = 1000, 20_000
-_PROBES = 256
+_PROBES, _INVARIANCE_PROBES = 256, 64
 
 
 class Quantities:
@@ -47,8 +53,29 @@ class Quantities:
                 self._graphs[intercept] = level - pt.tensordot(means, pt.concatenate(rows), 1)
                 self._free.discard(intercept)
         self.layout = cache(self._layout)
-        layouts = {name: partial(self.layout, name) for name in self._graphs}
-        self.names = Names(layouts, [rv.name for rv in model.observed_RVs])
+        self._layouts = {name: partial(self.layout, name) for name in self._graphs}
+        self.names = Names(self._layouts, [rv.name for rv in model.observed_RVs], self._read_mean)
+        common = common_terms(source)
+        self.predictor = LinearPredictor(source, common, self._graphs, self.layout) if common else None
+        self._improper = [v for v in self.space.variables if v.rv in problem.prior.improper]
+        self._notes: dict[str, tuple[str, ...]] = {}  # on each quantity that was declared here
+
+    def _read_mean(self, text: str, start: int) -> Reference | None:
+        if not (opening := MEAN.match(text, start)) or self.predictor is None:
+            return None
+        mean = read_mean(text, opening.end(), self.predictor.margins)
+        if (name := text[start : mean.end]) not in self._graphs:
+            self._graphs[name], self._layouts[name] = self.predictor.mean(mean), partial(self.layout, name)
+            self._notes[name] = self.predictor.margins.notes_on_empty_cells(list(mean.cell))
+        return Reference(name, np.zeros(1, int), name)
+
+    def notes(self, constraints: Sequence[Constraint]) -> tuple[str, ...]:
+        """Say what a reader should know of the quantities in some constraints."""
+        names = dict.fromkeys(reference.name for reference in _references(constraints))
+        return tuple(dict.fromkeys(note for name in names for note in self._notes_on(name)))
+
+    def _notes_on(self, name: str) -> tuple[str, ...]:
+        return self._notes.get(name) or (self.predictor.notes_on(name) if self.predictor else ())
 
     def is_free(self, name: str) -> bool:
         """Tell whether a quantity is a free variable as it stands."""
@@ -124,6 +151,7 @@ class Quantities:
                 raise ValueError(
                     f"'{constraint}' depends on no free variable, so it is always true or impossible."
                 )
+            constraint = self._without_improper(constraint)
             used = [self._graphs[reference.name] for reference in constraint.references]
             constraint = replace(constraint, stepped=has_steps(used, self.space.model.free_RVs))
             if constraint.relation != "=" or self._has_volume(constraint):
@@ -131,6 +159,33 @@ class Quantities:
             else:
                 equalities.append(constraint)
         return Hypothesis(tuple(equalities), tuple(conditions))
+
+    def _without_improper(self, constraint: Constraint) -> Constraint:
+        """Fix the improper variables of a constraint that does not depend on them; see `invariance`."""
+        used = {v.rv for v in self.behind([constraint], direct=True)}
+        improper = [v for v in self._improper if v.rv in used]
+        proper = used - {v.rv for v in improper}
+        if not (improper and proper) or any(depends_on(rv, [v.rv for v in self._improper]) for rv in proper):
+            return constraint
+        read, precision = self.reader([constraint], self.space), self.space.precision
+        if not is_invariant(constraint, read, self._points[:_INVARIANCE_PROBES], improper, precision):
+            return constraint
+        origin = self.space.constrain(np.zeros((1, self.space.dim)))
+        values = {v.rv: pt.constant(origin[v.name][0], dtype=v.rv.dtype) for v in improper}
+
+        def fixed(step: Step) -> Step:
+            if not isinstance(step, Reference):
+                return step
+            if (name := f"{step.name}, with {quoted(v.name for v in improper)} fixed") not in self._graphs:
+                self._graphs[name] = graph_replace(self._graphs[step.name], values, strict=False)
+                self._notes[name] = self._notes_on(step.name)
+            return Reference(name, step.places, f"{step.text} ")
+
+        above, below = (
+            replace(side, steps=tuple(map(fixed, side.steps)))
+            for side in (constraint.above, constraint.below)
+        )
+        return replace(constraint, above=above, below=below)
 
     def _require_small(self, text: str, constraints: list[Constraint]) -> None:
         entries = sum(constraint.size for constraint in constraints)

@@ -60,7 +60,7 @@ def _no_function(word: str, names: Names) -> ValueError:
         return ValueError(f"The model has no such term. Did you mean {' or '.join(map(repr, terms[:3]))}?")
     return ValueError(
         f"The only functions are {', '.join(FUNCTIONS)}. Declare {word}(...) as a Deterministic, and "
-        "name that."
+        "name that." + " Only a model of `default_model` or of Bambi has marginal means." * (word == "mean")
     )
 
 

@@ -18,14 +18,13 @@ from math import comb, prod
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_evidence._analyses.hypotheses.language.formulas import LinearPredictor
 from pymc_evidence._analyses.hypotheses.language.hypothesis import Constraint, Expression, number
 from pymc_evidence._analyses.hypotheses.language.names import Reference
 from pymc_evidence._analyses.hypotheses.language.quantities import Quantities
 from pymc_evidence._analyses.hypotheses.language.splitting import MAX_ROWS, Single, too_many_rows
 from pymc_evidence._core.arrays import Array
-from pymc_evidence._core.compat import is_bambi
 from pymc_evidence._core.text import quoted
-from pymc_evidence._core.types import ModelLike
 from pymc_evidence._model.reading.margins import Margins
 
 _MIDNIGHT = re.compile(r"(?<=\d{4}-\d\d-\d\d)[T ]00:00:00(\.0+)?$")
@@ -42,11 +41,11 @@ class Pairs:
     notes: tuple[str, ...] = ()
 
 
-def find_pairs(source: ModelLike, quantities: Quantities, variable: str, by: list[str]) -> Pairs:
-    """Return the pairs of a Bambi model's factor, if `variable` names one, and else those of its entries."""
-    if is_bambi(source) and (compared := (margins := Margins(source)).columns_of(variable)):
-        return _of_factor(margins, quantities, compared, by)
-    if is_bambi(source) and variable in source.data.columns:
+def find_pairs(quantities: Quantities, variable: str, by: list[str]) -> Pairs:
+    """Return the pairs of a formula's factor, if `variable` names one, and else those of its entries."""
+    if (predictor := quantities.predictor) and (compared := predictor.margins.columns_of(variable)):
+        return _of_factor(predictor, quantities, compared, by)
+    if predictor and variable in predictor.columns:
         raise ValueError(
             f"{variable!r} is not among the common terms of the main formula, and only those have marginal "
             "means. State the differences of its coefficients in `hypothesis_table`."
@@ -104,8 +103,11 @@ def _of_entries(quantities: Quantities, reference: Reference, by: list[str]) -> 
     return _named(levels, list(groups), exists, lambda g, i, j, _: Constraint(sides[g][i], "=", sides[g][j]))
 
 
-def _of_factor(margins: Margins, quantities: Quantities, compared: list[str], by: list[str]) -> Pairs:
+def _of_factor(
+    predictor: LinearPredictor, quantities: Quantities, compared: list[str], by: list[str]
+) -> Pairs:
     """Compare marginal means. Only terms that differ enter, so an intercept may have an improper prior."""
+    margins = predictor.margins
     by = list(dict.fromkeys(column for name in by for column in margins.columns_of(name) or [name]))
     _require_factors(margins, compared, by)
     if prod(len(margins.levels[column]) for column in (*compared, *by)) > _MAX_CELLS:
@@ -120,28 +122,17 @@ def _of_factor(margins: Margins, quantities: Quantities, compared: list[str], by
     ]
     places = {pair: place for place, pair in enumerate(pairs)}
     within, first, second = np.array(pairs, int).reshape(-1, 3).T
-    differences = pt.zeros(len(pairs))
+    weights = {}
     for name, rows in margins.weights(compared, by).items():
-        if quantities.layout(name).places.size != rows.shape[-1]:
-            raise ValueError(
-                f"{name!r} has coefficients for each of several outcomes, so a level has no one mean. State "
-                "the differences for one outcome in `hypothesis_table`."
-            )
-        weights = rows[within, first] - rows[within, second]
-        weights[np.abs(weights) <= _ROUNDING * np.abs(rows).max()] = 0
-        differences += pt.dot(weights, quantities.graph(name).ravel()) if weights.any() else 0
-    declared = quantities.declare("differences", differences)
+        gaps = rows[within, first] - rows[within, second]
+        weights[name] = np.where(np.abs(gaps) > _ROUNDING * np.abs(rows).max(), gaps, 0)
+    declared = quantities.declare("differences", pt.zeros(len(pairs)) + predictor.weighted_sum(weights))
 
     def equality(group: int, i: int, j: int, name: str) -> Constraint:
         reference = Reference(declared, np.array([places[group, i, j]]), f"the difference for {name}")
         return Constraint(Expression((reference,), reference.text), "=", number(0.0))
 
-    empty = margins.empty_cells(compared)
-    note = (
-        f"Some cells of {quoted(empty)} have no data, so the means that include them rest partly on the "
-        "prior alone."
-    )
-    return replace(_named(levels, groups, exists, equality), notes=(note,) * bool(empty))
+    return replace(_named(levels, groups, exists, equality), notes=margins.notes_on_empty_cells(compared))
 
 
 def _require_factors(margins: Margins, compared: list[str], by: list[str]) -> None:

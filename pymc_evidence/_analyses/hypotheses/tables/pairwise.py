@@ -16,9 +16,11 @@ import pandas as pd
 from scipy import special
 
 from pymc_evidence._analyses.hypotheses.factors.verdicts import ALTERNATIVE_NAMES
+from pymc_evidence._analyses.hypotheses.language.hypothesis import Hypothesis
 from pymc_evidence._analyses.hypotheses.language.quantities import Quantities
+from pymc_evidence._analyses.hypotheses.language.splitting import Single
 from pymc_evidence._analyses.hypotheses.tables.pairs import find_pairs
-from pymc_evidence._analyses.hypotheses.tables.rows import Row, alternative_for, single_row
+from pymc_evidence._analyses.hypotheses.tables.rows import alternative_for, single_row
 from pymc_evidence._analyses.hypotheses.tables.tables import Tabulation
 from pymc_evidence._pipeline.problem import Problem
 from pymc_evidence._warnings import EvidenceWarning
@@ -32,12 +34,14 @@ def pairwise_table(
 ) -> tuple[pd.DataFrame, list[EvidenceWarning]]:
     """Return the table, and its warnings, not yet raised."""
     quantities = Quantities(problem)
-    pairs, other = find_pairs(problem.source, quantities, variable, by), alternative_for(quantities, against)
+    pairs, other = find_pairs(quantities, variable, by), alternative_for(quantities, against)
     rows = {name: single_row(quantities, single, other) for name, single in pairs.equalities.items()}
     tabulation = Tabulation(problem, quantities, rows)
     table, warnings = tabulation.table(target)
 
-    table.insert(0, "difference", [_mean_difference(tabulation, row) for row in rows.values()])
+    table.insert(
+        0, "difference", [_mean_difference(tabulation, single) for single in pairs.equalities.values()]
+    )
     # The correction says nothing of any other alternative.
     prior = 0.5 ** (2 / np.array(pairs.levels)) if against in ALTERNATIVE_NAMES else np.nan
     probability = special.expit(table["log_bf"] + special.logit(prior))
@@ -48,11 +52,9 @@ def pairwise_table(
     return table, warnings
 
 
-def _mean_difference(tabulation: Tabulation, row: Row | ValueError) -> float:
-    if isinstance(row, ValueError):
-        return np.nan
-    hypothesis = row.hypotheses[0]
-    return float(hypothesis.constraints[0].gaps(tabulation.tester.values(hypothesis)).mean())
+def _mean_difference(tabulation: Tabulation, single: Single) -> float:
+    (equality,) = single.constraints
+    return float(equality.gaps(tabulation.tester.values(Hypothesis((equality,)))).mean())
 
 
 def _unequal_priors(tabulation: Tabulation, error: float) -> tuple[str, ...]:
