@@ -14,7 +14,7 @@ logging.getLogger("pymc").setLevel(logging.ERROR)
 NOT_QUICK = {
     "analyses/datasets": "designs functions scores sharing",
     "analyses/families": "grids jobs workers",
-    "analyses/hypotheses": "equalities properties tables verdicts",
+    "analyses/hypotheses": "equalities means properties tables verdicts",
     "analyses/selection": "collapse integrals meaning",
     "inference/mcmc": "moves smc",
     "inference/modes": "integrability screening",
@@ -22,8 +22,8 @@ NOT_QUICK = {
     "model/priors": "catalogue custom prior_mass",
     "model/reading": "draws parameters",
     "model/reparameterisation": "coordinates symmetry",
-    "pipeline": "coverage_check random_models thinning",
-    "models": "mixture",
+    "pipeline": "coverage_check own_fits random_models thinning",
+    "models": "default mixture",
     "workflows": "compute",
 }
 

@@ -13,6 +13,7 @@ from pymc_evidence._inference.modes.narrow_modes import narrow_starts
 from pymc_evidence._inference.modes.region_masses import MissedMass, missed_mass
 from pymc_evidence._inference.modes.search import SearchResult, search_modes
 from pymc_evidence._inference.proposals.crossfit import CrossFit
+from pymc_evidence._model.reading.formulas import default_formula
 from pymc_evidence._model.reparameterisation.posterior import Posterior
 from pymc_evidence._pipeline.problem import Problem
 
@@ -32,7 +33,11 @@ def report_searches(problem: Problem, searches: Sequence[SearchResult]) -> Findi
         "search_peaks": max(result.modes for result in searches),
         "search_evaluations": sum(result.evaluations for result in searches),
     }
-    undrawable = problem.prior.undrawable(problem.space.variables)
+    # `default_model` standardises its flat variables, so starts around zero suit them.
+    standardised = formula.improper if (formula := default_formula(problem.source)) else {}
+    undrawable = [
+        name for name in problem.prior.undrawable(problem.space.variables) if name not in standardised
+    ]
     limits_of_search = note_search_limits(counts["search_starts"], undrawable)
     return Findings(diagnostics=counts) + limits_of_search + check_scattered(searches[-1].scattered)
 

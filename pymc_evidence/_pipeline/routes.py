@@ -47,14 +47,12 @@ def sample_by_cheapest_route(problem: Problem) -> CheckedDraws:
 
 
 def _routes(problem: Problem) -> list[Callable[[Problem], CheckedDraws | None]]:
-    is_continuous = not any(variable.discrete for variable in problem.space.variables)
-    first = [_by_batch_integrator] if is_continuous else []
-    # The evaluations of PyMC's samplers cannot be capped.
+    # Only the fallback sampler shares out a cap on the evaluations.
     if problem.budget.max_evaluations:
-        return [*first, _by_fallback_sampler]
-    if problem.space.dim > MAX_SMC_DIM:
-        return [*first, _by_pm_sample]
-    return [*first, _by_fallback_sampler, _by_pm_sample]
+        return [_by_fallback_sampler]
+    is_continuous = not any(variable.discrete for variable in problem.space.variables)
+    is_small = problem.space.dim <= MAX_SMC_DIM
+    return [*[_by_batch_integrator] * is_continuous, *[_by_fallback_sampler] * is_small, _by_pm_sample]
 
 
 def _by_batch_integrator(problem: Problem) -> CheckedDraws | None:

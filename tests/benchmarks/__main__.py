@@ -21,8 +21,8 @@ from tests.benchmarks.measure import load, run_case
 
 STUDIES = "calibration limits hard_models random_models random_statements random_selections random_shortcuts"
 TIMINGS = (
-    "gallery accuracy peers modes curved hypotheses tables sensitivity scale black_boxes gibbs subsets "
-    "selection datasets observations"
+    "gallery no_fit accuracy peers modes curved hypotheses tables sensitivity scale black_boxes gibbs "
+    "subsets selection defaults datasets observations"
 )
 NAMES = [*STUDIES.split(), *TIMINGS.split()]
 RELEASE_SEED = 0

@@ -148,5 +148,5 @@ def exact_log_bfs(data, response, submodels, groups=(), widths=WIDTHS):
 
 def log_bfs(family):
     """Return the same from a family, with their errors."""
-    table, null = family.table, family.table.loc["(none)"]
+    table, null = family.table.loc[list(family.terms)], family.table.loc["(none)"]
     return table["log_evidence"] - null["log_evidence"], np.hypot(table["mcse"], null["mcse"])

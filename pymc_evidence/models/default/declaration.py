@@ -73,6 +73,7 @@ class Declaration:
             term.centred() if term in joint and formula.has_intercept else term for term in formula.common
         ]
         with pm.Model(model=None) as self.model:
+            self.model.add_coord(_ROWS, length=len(response.values))
             observed = self._data(f"{response.name}_data", response.values)
             intercept, self._sigma = self._intercept_and_sigma()
             joint_names = [term.name for term in joint]
@@ -147,7 +148,9 @@ class Declaration:
         intercept = pt.zeros(())
         if formula.has_intercept:
             standardised = self._flat("Intercept_standardised", f"Flat in units of {spread:g}")
-            intercept = pm.Deterministic(self._new("Intercept"), centre - offset + spread * standardised)
+            intercept = pm.Deterministic(
+                self._new("Intercept"), spread * (np.round((centre - offset) / spread, 1) + standardised)
+            )
         log_sigma = self._flat("log_sigma_standardised", "Flat")
         return intercept, pm.Deterministic(self._new("sigma"), spread * pt.exp(log_sigma))
 

@@ -30,6 +30,7 @@ from pymc_evidence.models.default.predictors import (
 )
 
 _FUNCTIONS = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
+_CODINGS = "Sum", "Treatment"  # which C() takes, to no effect here
 _MAX_TERMS = 1000
 _ROUNDING = 1e-12  # what it leaves of a standardised covariate at its mean
 
@@ -125,12 +126,7 @@ def parse_formula(formula: str, data: Any, namespace: Mapping[str, Any]) -> Pars
     # The model keeps only the names that the formula mentions, so that it can be pickled.
     words = set(re.findall(r"\w+", formula)) - set(known)
     names = _FUNCTIONS | {word: namespace[word] for word in words if word in namespace}
-    read = [
-        name
-        for part in parts
-        for name in sorted(part.var_names)
-        if name and (not hasattr(part, "call") or name not in names or name in known)
-    ]
+    read = [name for part in parts for name in _columns_in(part, {*names, *_CODINGS} - set(known))]
     require_columns(read, known)
     frame = read_frame(data, dict.fromkeys(read))
     expressions = {part.name: Expression(part, names) for part in parts}
@@ -165,6 +161,11 @@ def parse_formula(formula: str, data: Any, namespace: Mapping[str, Any]) -> Pars
     )
 
 
+def _columns_in(part: Any, other_names: set[str]) -> list[str]:
+    """Return the columns that a part of the formula needs. Only a call can use other names."""
+    return sorted(part.var_names - {""} - (other_names if hasattr(part, "call") else set()))
+
+
 def _describe(formula: str) -> Any:
     example = 'such as "y ~ a * b + (1|subject)"'
     if not isinstance(formula, str):
@@ -180,6 +181,7 @@ def _describe(formula: str) -> Any:
         ) from error
     if description.response is None:
         raise ValueError(f"The formula {formula!r} has no response. Write one {example}.")
+    _refuse_nesting(formula)
     if (count := len(description.common_terms) + len(description.group_terms)) > _MAX_TERMS:
         raise ValueError(
             f"The formula has {count} terms, and may have {_MAX_TERMS}. Drop the highest interactions."
@@ -212,4 +214,19 @@ def _require_few_columns(terms: list[Term]) -> None:
             f"The common terms have {count} columns, and may have {MAX_COLUMNS}. The widest is "
             f"{quoted([widest.name])}. Drop the highest interactions, or make a factor with many levels a "
             "grouping factor."
+        )
+
+
+def _refuse_nesting(formula: str) -> None:
+    """Refuse a slash outside the names, the calls and the group-specific terms."""
+    rest = re.sub(r"`[^`]*`|\{[^{}]*\}", "x", formula.partition("~")[2])
+    # From the innermost parentheses outward: drop a call or a group-specific term, and open up any other.
+    while found := re.search(r"(\w?)\(([^()]*)\)", rest):
+        kept = "x" if found[1] or "|" in found[2] else found[2]
+        rest = rest[: found.start()] + kept + rest[found.end() :]
+    if "/" in rest:
+        raise ValueError(
+            "The default priors have no nested common terms, as in a/b. Write a * b if the levels of b "
+            "mean the same under each level of a, and a + (1|a:b) if they do not. For a quotient, write "
+            "I(a / b)."
         )
