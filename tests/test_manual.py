@@ -22,7 +22,7 @@ EXAMPLES = {
 # The log factors of the recipes, from R's BayesFactor 0.9.12.
 RECIPES = {
     "hypotheses.md": {"d = 0": -2.848327, "rho > 0": 5.092453, "p[control] = p[treated]": -2.167149},
-    "selection.md": {"supp + dose": 4.0545},
+    "defaults.md": {"supp + dose": 4.0545},
 }
 
 

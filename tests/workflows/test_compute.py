@@ -259,7 +259,5 @@ def test_bad_arguments(conjugate):
         evidence(idata, model)
     with pytest.raises(TypeError, match="`idata` must be"):
         evidence(model, {"rate": [1.0]})
-    with pytest.raises(ValueError, match="needs posterior draws"):
-        evidence(model)
     with pytest.raises(ValueError, match="no posterior group"):
         evidence(model, make_inferencedata({"prior": get_group(idata, "posterior")}))

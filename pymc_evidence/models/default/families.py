@@ -10,7 +10,7 @@ import pymc as pm
 from pymc_evidence._core.arguments import one_of
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.types import GraphVariable
-from pymc_evidence.models.default.predictors import Expression, finite_numbers
+from pymc_evidence.models.default.predictors import FormulaPart, finite_numbers
 from pymc_evidence.models.inputs import read_binary
 from pymc_evidence.models.link import probit_response
 
@@ -44,7 +44,7 @@ def read_link(family: str, link: str | None) -> str:
     return links[0] if link is None else one_of("link", link, links)
 
 
-def read_response(expression: Expression, data: pd.DataFrame, family: str) -> Response:
+def read_response(expression: FormulaPart, data: pd.DataFrame, family: str) -> Response:
     """Evaluate the left side of the formula."""
     name, raw = expression.name, expression(data)
     if hasattr(raw, "trials") != (family == "binomial"):

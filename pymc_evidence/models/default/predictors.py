@@ -28,7 +28,7 @@ Lift = Callable[[Array], Any]  # makes a constant of the kind that some values a
 
 
 @dataclass(frozen=True, eq=False)
-class Expression:
+class FormulaPart:
     """A column or a call of the formula, with the caller's `names` that it may use."""
 
     part: Any
@@ -54,7 +54,7 @@ class Expression:
 class Predictor:
     """What factors and covariates share. `values` are what the model holds as data."""
 
-    expression: Expression
+    expression: FormulaPart
     values: Array
 
     @property
@@ -99,7 +99,7 @@ class Factor(Predictor):
     kind = "categoric"
 
     @classmethod
-    def of(cls, expression: Expression, raw: Any) -> "Factor":
+    def of(cls, expression: FormulaPart, raw: Any) -> "Factor":
         """Find the levels that occur: in the order of a categorical, or else sorted."""
         found = pd.Categorical(raw).remove_unused_categories()
         if missing := int(found.isna().sum()):
@@ -146,7 +146,7 @@ class Covariate(Predictor):
     kind = "numeric"
 
     @classmethod
-    def of(cls, expression: Expression, raw: Any, centred: bool) -> "Covariate":
+    def of(cls, expression: FormulaPart, raw: Any, centred: bool) -> "Covariate":
         """Standardise it. Without an intercept its origin has a meaning, so it is not `centred`."""
         values = finite_numbers(expression.name, raw)
         columns = values.reshape(len(values), -1)
@@ -191,7 +191,7 @@ def finite_numbers(name: str, raw: Any) -> Array:
     return values.astype(float)
 
 
-def read_predictor(expression: Expression, data: pd.DataFrame, centred: bool) -> Predictor:
+def read_predictor(expression: FormulaPart, data: pd.DataFrame, centred: bool) -> Predictor:
     """Make a factor of text, booleans and categoricals, and a covariate of numbers."""
     raw = expression(data)
     if np.ndim(raw) not in (1, 2) or len(raw) != len(data):

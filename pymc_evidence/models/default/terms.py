@@ -21,8 +21,8 @@ from pymc_evidence.models.default.frames import column_names, read_frame, requir
 from pymc_evidence.models.default.predictors import (
     MAX_COLUMNS,
     Covariate,
-    Expression,
     Factor,
+    FormulaPart,
     Lift,
     Predictor,
     finite_numbers,
@@ -102,7 +102,7 @@ class ParsedFormula:
     """A formula, evaluated on its data."""
 
     data: pd.DataFrame
-    response: Expression
+    response: FormulaPart
     has_intercept: bool
     common: list[Term]
     by_group: list[Term]
@@ -129,7 +129,7 @@ def parse_formula(formula: str, data: Any, namespace: Mapping[str, Any]) -> Pars
     read = [name for part in parts for name in _columns_in(part, {*names, *_CODINGS} - set(known))]
     require_columns(read, known)
     frame = read_frame(data, dict.fromkeys(read))
-    expressions = {part.name: Expression(part, names) for part in parts}
+    expressions = {part.name: FormulaPart(part, names) for part in parts}
     if any(part.name == response.name for part in parts[1:]):
         raise ValueError(f"{response.name!r} is on both sides of the formula. Remove it from the right.")
 
@@ -153,7 +153,7 @@ def parse_formula(formula: str, data: Any, namespace: Mapping[str, Any]) -> Pars
     ]
     return ParsedFormula(
         data=frame,
-        response=Expression(response, names),
+        response=FormulaPart(response, names),
         has_intercept=has_intercept,
         common=common,
         by_group=_distinct(by_group),

@@ -229,7 +229,7 @@ def test_the_scale_of_the_observations_cannot_be_zero():
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [
-        (None, {}, "Only a Bambi model"),
+        (None, {}, "Only a model of `default_model` or of Bambi"),
         ("bta", {}, "Did you mean 'beta'"),
         (["beta[0]", "beta"], {}, "share an entry"),
         ({"a": []}, {}, "nothing to set to zero"),
