@@ -45,7 +45,7 @@ def measure(case, seed):
     return [
         {
             "formula": f"`{formula}`".replace("|", r"\|"),
-            "rows": len(data),
+            "size": len(data),
             "seconds": seconds[0],
             "r_seconds": r_seconds,
             "error": np.median(errors.max(axis=1)),
@@ -59,5 +59,5 @@ def tables(rows):
     rows = rows.assign(
         times=pairs(rows["seconds"], rows["r_seconds"]), errors=pairs(rows["error"], rows["r_error"])
     )
-    titles = {"formula": "Formula", "rows": "Rows", "times": "Seconds", "errors": "Error", "worst": "Worst"}
+    titles = {"formula": "Formula", "size": "Rows", "times": "Seconds", "errors": "Error", "worst": "Worst"}
     return {"defaults": columns(rows, **titles)}
