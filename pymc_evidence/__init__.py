@@ -6,6 +6,7 @@ interface; the subpackages are private.
 
 import pymc as _pymc
 
+from pymc_evidence._core.version import __version__ as __version__
 from pymc_evidence._warnings import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -29,10 +30,11 @@ from pymc_evidence.models.mixture import mixture_model
 from pymc_evidence.models.pima import load_pima
 from pymc_evidence.models.probit import probit_model
 from pymc_evidence.report.design import Design
-from pymc_evidence.report.design_plots import plot_design
+from pymc_evidence.report.design_plots import plot_design, plot_factors
 from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import BayesFactor
 from pymc_evidence.report.family import ModelFamily
+from pymc_evidence.report.files import load, save
 from pymc_evidence.report.plots import (
     plot_compare,
     plot_evidence,
@@ -41,6 +43,7 @@ from pymc_evidence.report.plots import (
     plot_models,
     plot_sensitivity,
 )
+from pymc_evidence.report.posterior_plots import plot_averaged, plot_group
 from pymc_evidence.report.summary import summary
 from pymc_evidence.workflows.compare import bayes_factor, compare
 from pymc_evidence.workflows.compute import compute_evidence
@@ -52,8 +55,6 @@ from pymc_evidence.workflows.likelihood import maximum_likelihood
 from pymc_evidence.workflows.nested import nested_bayes_factor
 from pymc_evidence.workflows.selection import select_terms
 from pymc_evidence.workflows.sensitivity import prior_sensitivity
-
-__version__ = "0.3.0"
 
 __all__ = [
     "ApproximationWarning",
@@ -88,14 +89,18 @@ __all__ = [
     "hypothesis",
     "hypothesis_table",
     "linear_model",
+    "load",
     "load_pima",
     "maximum_likelihood",
     "mixture_model",
     "nested_bayes_factor",
     "pairwise",
+    "plot_averaged",
     "plot_compare",
     "plot_design",
     "plot_evidence",
+    "plot_factors",
+    "plot_group",
     "plot_hypothesis",
     "plot_inclusion",
     "plot_models",
@@ -103,6 +108,7 @@ __all__ = [
     "prior_sensitivity",
     "probit_model",
     "sample_gibbs",
+    "save",
     "score_datasets",
     "select_terms",
     "simulate_bayes_factors",

@@ -12,10 +12,10 @@ logging.getLogger("pymc").setLevel(logging.ERROR)
 
 # The files that take longest. `pytest -m quick` runs the default tests of all the others.
 NOT_QUICK = {
-    "analyses/datasets": "designs functions scores sharing",
+    "analyses/datasets": "designs functions hypothesis_designs scores sharing",
     "analyses/families": "grids jobs workers",
     "analyses/hypotheses": "equalities means properties tables verdicts",
-    "analyses/selection": "collapse integrals meaning",
+    "analyses/selection": "averages collapse integrals meaning",
     "inference/mcmc": "moves smc",
     "inference/modes": "integrability screening",
     "model/observations": "properties",
@@ -24,6 +24,7 @@ NOT_QUICK = {
     "model/reparameterisation": "coordinates symmetry",
     "pipeline": "coverage_check own_fits random_models thinning",
     "models": "default mixture",
+    "report": "files",
     "workflows": "compute",
 }
 

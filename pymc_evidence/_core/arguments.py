@@ -1,6 +1,7 @@
 """Checks of the arguments that several public functions share."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any, cast
@@ -100,3 +101,28 @@ def require_executor(executor: object) -> None:
         raise TypeError(f"`executor` must be an instance, as in `with {executor.__name__}() as executor:`.")
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"`executor` must be a `concurrent.futures` executor, not {type(executor).__name__}.")
+
+
+def probability(name: str, value: object) -> float:
+    """Check a number that lies strictly between zero and one."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"`{name}` must lie between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def setting_name(build: Callable) -> str:
+    """Return what the user calls the setting: the name of their function's first parameter."""
+    try:
+        return next(iter(inspect.signature(build).parameters), "setting")
+    except ValueError:  # a built-in
+        return "setting"
+
+
+def null_values(null: object) -> dict[str, float]:
+    """Check the argument `null`."""
+    given = {} if null is None else null
+    if not isinstance(given, Mapping) or not all(
+        isinstance(v, Real) and np.isfinite(float(v)) for v in given.values()
+    ):
+        raise TypeError(f'`null` must be a dict from names to numbers, such as {{"omega": 1}}, not {null!r}.')
+    return {name: float(value) for name, value in given.items()}

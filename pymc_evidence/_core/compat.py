@@ -184,6 +184,11 @@ def get_group(idata: InferenceData, name: str) -> xr.Dataset | None:
     return idata[name] if name in idata.groups() else None
 
 
+def group_names(idata: InferenceData) -> list[str]:
+    """Name the groups of either stack's container."""
+    return list(idata.children if isinstance(idata, xr.DataTree) else idata.groups())
+
+
 def set_group(idata: InferenceData, name: str, dataset: xr.Dataset) -> None:
     """Add or replace a group in place."""
     if isinstance(idata, xr.DataTree):

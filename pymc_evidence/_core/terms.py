@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from pymc_evidence._core.arguments import one_of
 from pymc_evidence._core.arrays import Array
 
 NO_TERMS = "(none)"
@@ -35,6 +36,14 @@ def factors(term: str) -> frozenset[str]:
     parts = _split(term)
     is_product = len(set(parts)) == len(parts) and all(part and not part[0].isdigit() for part in parts)
     return frozenset(parts if is_product else [term])
+
+
+def find_term(argument: str, term: str, terms: Sequence[str]) -> str:
+    """Return the term that an argument names, in whatever order it writes the factors."""
+    if term in terms:
+        return term
+    by_factors = {factors(known): known for known in terms}
+    return by_factors.get(factors(str(term))) or one_of(argument, term, terms, "term")
 
 
 def lower_terms(terms: Sequence[str], labels: bool = False) -> Array:

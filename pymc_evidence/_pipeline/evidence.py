@@ -9,11 +9,13 @@ from pymc_evidence._core.budget import OutOfEvaluationsError
 from pymc_evidence._core.findings import Estimate, Findings
 from pymc_evidence._core.parallel import array_work
 from pymc_evidence._core.progress import progress_bar
+from pymc_evidence._core.provenance import Provenance
 from pymc_evidence._core.stopping import reraise_if_stop
 from pymc_evidence._core.text import quoted
 from pymc_evidence._core.types import InferenceData, ModelLike
 from pymc_evidence._inference.diagnostics.verdict import Verdict, judge
 from pymc_evidence._model.observations.impossibility import impossible_terms
+from pymc_evidence._model.priors.description import describe_priors
 from pymc_evidence._model.reading.export import like_the_fit
 from pymc_evidence._model.reparameterisation.posterior import Posterior
 from pymc_evidence._pipeline.corrections import correct
@@ -93,6 +95,7 @@ def conclude(problem: Problem, name: str, estimate: Estimate, draws: CheckedDraw
         fingerprint=problem.observed.record.fingerprint,
         draws=exported,
         _trace=estimate.trace,
+        _provenance=describe_priors(problem.space).to_json(),
         _observations=problem.observed.record.to_json(),
     )
     return Outcome(evidence, verdict.findings.warnings, draws)
@@ -105,7 +108,9 @@ def findings_of(problem: Problem, draws: CheckedDraws | None, prior_is_normalise
     return draws.findings + correct(problem, draws.posterior, prior_is_normalised)
 
 
-def factor_of(verdict: Verdict, names: tuple[str, str], diagnostics: dict[str, Any]) -> BayesFactor:
+def factor_of(
+    verdict: Verdict, names: tuple[str, str], diagnostics: dict[str, Any], provenance: Provenance
+) -> BayesFactor:
     """Report the verdict on a log ratio."""
     return BayesFactor(
         log_bf=verdict.value,
@@ -115,6 +120,7 @@ def factor_of(verdict: Verdict, names: tuple[str, str], diagnostics: dict[str, A
         warnings=tuple(map(str, verdict.findings.warnings)),
         notes=verdict.findings.notes,
         diagnostics=diagnostics,
+        _provenance=provenance.to_json(),
     )
 
 

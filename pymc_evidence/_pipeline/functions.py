@@ -6,6 +6,7 @@ from typing import Any
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.compat import get_group, make_inferencedata
 from pymc_evidence._core.observations import Potential
+from pymc_evidence._core.provenance import Provenance
 from pymc_evidence._inference.diagnostics.coverage import GUESSED_STARTS
 from pymc_evidence._model.reading.functions import POINT, UserDensity
 from pymc_evidence._pipeline.evidence import Outcome, find_evidence
@@ -40,6 +41,7 @@ def integrate_function(
 
 def _without_the_model(evidence: Evidence) -> Evidence:
     """Take out what speaks of variables that the user never declared."""
+    evidence = replace(evidence, _provenance=Provenance().to_json())
     unbounded = f"Some parameters have no finite bounds, so {GUESSED_STARTS}"
     notes = tuple(unbounded if note.endswith(GUESSED_STARTS) else note for note in evidence.notes)
     if failures := evidence.diagnostics.get("failed_evaluations"):

@@ -11,6 +11,7 @@ from scipy import stats
 from pymc_evidence._core.arguments import one_of
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.findings import Estimate
+from pymc_evidence._core.provenance import Provenance
 from pymc_evidence._core.text import quoted
 from pymc_evidence._inference.diagnostics.comparability import (
     FOR_A_PAIR,
@@ -31,6 +32,7 @@ from pymc_evidence._inference.proposals.base import Proposal, Training
 from pymc_evidence._inference.proposals.families import dense_is_possible
 from pymc_evidence._inference.proposals.frozen import Frozen, FrozenDistribution, is_frozen
 from pymc_evidence._inference.proposals.linear import matched_moments
+from pymc_evidence._model.priors.description import describe_priors
 from pymc_evidence._model.reading.matching import match_coordinates
 from pymc_evidence._model.reparameterisation.posterior import Posterior
 from pymc_evidence._pipeline.coverage_check import check_coverage
@@ -83,7 +85,9 @@ def find_nested_factor(
     sizes = {"shared": len(shared), "extra": large.space.dim - len(shared)}
     jacobian = {"log_jacobian": above - below} if above != below else {}
     measured = {**ratio.diagnostics, "error_budget": verdict.findings.diagnostics["error_budget"]}
-    factor = factor_of(verdict, labels, {"method": settings.method, **sizes, **jacobian, **measured})
+    provenance = Provenance.of_comparison([describe_priors(problem.space) for problem in problems])
+    diagnostics = {"method": settings.method, **sizes, **jacobian, **measured}
+    factor = factor_of(verdict, labels, diagnostics, provenance.with_methods(["nested"]))
     return factor, verdict.findings.warnings
 
 

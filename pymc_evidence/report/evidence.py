@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pymc_evidence._core.observations import Observations, Potential, from_json, with_log_jacobian
+from pymc_evidence._core.provenance import Provenance
 from pymc_evidence._core.text import listed
 from pymc_evidence._core.types import InferenceData
 from pymc_evidence._inference.diagnostics.comparability import (
@@ -19,6 +20,8 @@ from pymc_evidence._inference.diagnostics.comparability import (
     require_same_improper,
 )
 from pymc_evidence._inference.diagnostics.priors import WIDE_PRIORS, on_wide_priors
+from pymc_evidence.report.methods import methods_of
+from pymc_evidence.report.prose import Paragraph, decimals, with_error
 from pymc_evidence.report.storage import read_record
 
 
@@ -41,11 +44,6 @@ def freeze(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return tuple(freeze(item) for item in value)
     return value.item() if isinstance(value, np.generic) else value
-
-
-def decimals(mcse: float) -> int:
-    """Return the number of decimals that shows two digits of an error."""
-    return min(6, max(2, 1 - math.floor(math.log10(mcse)))) if 0 < mcse < math.inf else 4
 
 
 def paragraphs(label: str, texts: Iterable[str]) -> list[str]:
@@ -112,6 +110,7 @@ class Evidence(Printed):
     draws: "InferenceData | None" = None
     _trace: Mapping[str, Any] = field(default_factory=dict)
     _observations: str | None = None  # the record, as JSON
+    _provenance: str | None = None  # as JSON
 
     def __post_init__(self) -> None:
         for name, value in self._record().items():
@@ -145,6 +144,33 @@ class Evidence(Printed):
         """
         return cls(**read_record(idata))
 
+    def report(self, format: str = "text") -> str:
+        """Write a methods and results paragraph: the priors, the method, the estimate and the references.
+
+        Parameters
+        ----------
+        format : {"text", "markdown"}, default "text"
+
+        Returns
+        -------
+        str
+            If the result is unreliable, it says so in place of the estimate.
+        """
+        text, provenance = Paragraph(format), provenance_of(self)
+        text.add_priors(provenance, "The model's priors", self.notes)
+        text.add_methods(provenance, "The marginal likelihood was")
+        if not self.reliable:
+            text.add_refusal(self.warnings)
+            return str(text)
+        text.add(
+            "The natural logarithm of the marginal likelihood was "
+            f"{with_error(self.log_evidence, self.mcse)}."
+        )
+        text.add(
+            "With improper priors, that value has a meaning only in a Bayes factor." * bool(self.improper)
+        )
+        return str(text)
+
     def __str__(self) -> str:
         known, digits = self.diagnostics, decimals(self.mcse)
         replaced = "draws" if known.get("own_draws") else None
@@ -169,6 +195,13 @@ class Evidence(Printed):
         passed = "Reliable, but read the warning above." if self.warnings else "Reliable: all checks passed."
         lines.append(passed if self.reliable else "NOT RELIABLE: do not report this number.")
         return "\n".join(lines)
+
+
+def provenance_of(result: Evidence) -> Provenance:
+    """Return a result's priors, and the methods that were really used."""
+    return Provenance.from_json(result._provenance).with_methods(
+        methods_of(result.method, result.diagnostics)
+    )
 
 
 def observations_of(result: Evidence) -> Observations:

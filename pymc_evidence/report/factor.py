@@ -2,40 +2,52 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from pymc_evidence._core.compat import is_inferencedata
 from pymc_evidence._core.findings import ErrorKind, ErrorPart, Findings
+from pymc_evidence._core.provenance import Provenance
 from pymc_evidence._core.text import listed
 from pymc_evidence._core.types import InferenceData
 from pymc_evidence._inference.diagnostics.verdict import error_budget, is_reliable
-from pymc_evidence.report.evidence import Evidence, Printed, check_comparable, decimals, freeze, paragraphs
+from pymc_evidence.report.evidence import (
+    Evidence,
+    Printed,
+    check_comparable,
+    freeze,
+    paragraphs,
+    provenance_of,
+)
+from pymc_evidence.report.prose import (
+    Paragraph,
+    decimals,
+    exponential,
+    rounded_factor,
+    rounded_probability,
+    with_error,
+)
+from pymc_evidence.report.strength import SCALES, read_scale
 
-# Kass and Raftery (1995), by the upper limit of the log Bayes factor.
-_SCALE = [
-    (1.0, "not worth more than a bare mention"),
-    (3.0, "positive"),
-    (5.0, "strong"),
-    (math.inf, "very strong"),
-]
+_Z = 1.96
 
 
-def _strength(log_bf: float) -> str:
-    return next(label for limit, label in _SCALE if abs(log_bf) < limit or limit == math.inf)
+class Probabilities(NamedTuple):
+    """Those of a hypothesis that has volume, in the model that it restricts."""
 
+    prior: float
+    posterior: float
+    mcse: float  # of the second
 
-def exponential(log_value: float, digits: int) -> str:
-    """Write the exponential of a number, also beyond the range of a float."""
-    if abs(log_value) < 700 or not math.isfinite(log_value):
-        return f"{math.exp(log_value):#.{max(4, digits)}g}".rstrip(".")
-    exponent, rest = divmod(log_value / math.log(10), 1)
-    return f"{10**rest:.3f}e{exponent:+.0f}"
+    @property
+    def is_near_ceiling(self) -> bool:
+        """Whether the Bayes factor against that model is within a tenth of the most that it can be."""
+        return self.posterior > 0.9
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class BayesFactor(Printed):
-    """The marginal likelihood of one model over that of another.
+    """The marginal likelihood of one model over that of another. ``1 / factor`` is the reverse.
 
     Attributes
     ----------
@@ -64,6 +76,11 @@ class BayesFactor(Printed):
     diagnostics: Mapping[str, Any] = field(default_factory=dict, hash=False)
     notes: tuple[str, ...] = field(default=(), compare=False)
     _trace: Mapping[str, Any] | None = field(default=None, compare=False)
+    _provenance: str | None = field(default=None, compare=False)  # as JSON
+    _probabilities: Mapping[str, tuple[float, float, float]] | None = field(default=None, compare=False)
+    _ceiling: float | None = field(
+        default=None, compare=False
+    )  # of the favoured side's factor, if that is near it
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
@@ -77,21 +94,110 @@ class BayesFactor(Printed):
         except OverflowError:
             return math.inf
 
+    @property
+    def prior_probability(self) -> float | None:
+        """That of the first hypothesis, if it is an inequality."""
+        return self._probabilities_of().get(self.names[0], (None,))[0]
+
+    @property
+    def posterior_probability(self) -> float | None:
+        """That of the first hypothesis in the model that it restricts, if it is an inequality."""
+        return self._probabilities_of().get(self.names[0], (None, None))[1]
+
+    def _probabilities_of(self) -> dict[str, Probabilities]:
+        return {name: Probabilities(*values) for name, values in (self._probabilities or {}).items()}
+
+    def __rtruediv__(self, one: float) -> "BayesFactor":
+        if not (isinstance(one, int | float) and one == 1):
+            return NotImplemented
+        diagnostics = dict(self.diagnostics)
+        if "log_jacobian" in diagnostics:
+            diagnostics["log_jacobian"] *= -1
+        if "log_prior_mass" in diagnostics:
+            diagnostics["log_prior_mass"] = diagnostics["log_prior_mass"][::-1]
+        return replace(self, log_bf=-self.log_bf, names=self.names[::-1], diagnostics=diagnostics)
+
+    def strength(self, scale: str = "kass-raftery") -> str:
+        """Name the strength of the evidence, for whichever model it favours.
+
+        Parameters
+        ----------
+        scale : {"kass-raftery", "jeffreys"}, default "kass-raftery"
+
+        Returns
+        -------
+        str
+        """
+        if math.isnan(self.log_bf):
+            raise ValueError("This Bayes factor is not a number, so it has no strength. See its `warnings`.")
+        return read_scale(scale).label(self.log_bf)
+
+    def report(self, format: str = "text", *, scale: str = "kass-raftery") -> str:
+        """Write a methods and results paragraph: the priors, the method, the factor and the references.
+
+        Parameters
+        ----------
+        format : {"text", "markdown"}, default "text"
+        scale : {"kass-raftery", "jeffreys"}, default "kass-raftery"
+            Whose words name the strength of the evidence.
+
+        Returns
+        -------
+        str
+            If the result is unreliable, it says so in place of a conclusion.
+        """
+        text, provenance = Paragraph(format, scale), Provenance.from_json(self._provenance)
+        text.add(
+            f"We compared {text.name(self.names[0])} with {text.name(self.names[1])} by their Bayes factor."
+        )
+        text.add_priors(provenance, "The priors under test", self.notes)
+        text.add_methods(provenance, "The marginal likelihoods were")
+        if not self.reliable:
+            text.add_refusal(self.warnings)
+            return str(text)
+        shown = 1 / self if self.log_bf < 0 else self
+        favoured, other = map(text.name, shown.names)
+        text.add(
+            "They include the Jacobian of the transformed response." * ("log_jacobian" in self.diagnostics)
+        )
+        text.add(
+            f"The Bayes factor was {rounded_factor(shown.log_bf)} for {favoured} against {other}, and its "
+            f"natural logarithm {with_error(shown.log_bf, self.mcse)}."
+        )
+        if self._ceiling:
+            text.add(
+                f"That is near the ceiling of {self._ceiling:.3g}, which this Bayes factor cannot exceed."
+            )
+        elif not shown.log_bf <= _Z * self.mcse:
+            text.add(f"That evidence is {text.strength(self.log_bf)}.")
+        else:
+            text.add("Within Monte Carlo error, the data favour neither.")
+        for name, (prior, posterior, _) in self._probabilities_of().items():
+            text.add(
+                f"The probability of {text.name(name)} was {prior:.3g} before the data, and "
+                f"{rounded_probability(posterior)} after."
+            )
+        return str(text)
+
     def _verdict(self) -> list[str]:
         if math.isnan(self.log_bf):
             return []
-        favoured = self.names[self.log_bf < 0]
-        lines = [
-            f"The data favour {favoured}. On the Kass-Raftery scale the evidence is {_strength(self.log_bf)}."
-        ]
         if self.log_bf == 0:
             return ["The data favour neither model."]
-        low, high = abs(self.log_bf) - 1.96 * self.mcse, abs(self.log_bf) + 1.96 * self.mcse
+        low, high = abs(self.log_bf) - _Z * self.mcse, abs(self.log_bf) + _Z * self.mcse
         if low < 0:
-            lines = ["Monte Carlo error leaves open which model is favoured."]
-        elif _strength(low) != _strength(high):
+            return ["Monte Carlo error leaves open which model is favoured."]
+        favoured, (first, second) = self.names[self.log_bf < 0], SCALES.values()
+        if self._ceiling:
+            return [f"The data favour {favoured}, about as much as this Bayes factor can show."]
+        lines = [
+            f"The data favour {favoured}. On {first.title} the evidence is {first.label(self.log_bf)}.",
+            f"On {second.title} it is {second.label(self.log_bf)}.",
+        ]
+        for scale in (scale for scale in SCALES.values() if scale.label(low) != scale.label(high)):
             lines.append(
-                f'Monte Carlo error leaves the strength open, from "{_strength(low)}" to "{_strength(high)}".'
+                f'Monte Carlo error leaves the strength open, from "{scale.label(low)}" to '
+                f'"{scale.label(high)}", on {scale.title}.'
             )
         return lines
 
@@ -105,7 +211,15 @@ class BayesFactor(Printed):
                 f" (MCSE {spread:.{decimals(spread)}f})" if 1e-5 <= spread < 1 else f" (MCSE {spread:.2g})"
             )
         lines = [f"Bayes factor of {self.names[0]} against {self.names[1]}: {factor}"]
-        lines += [f"Log Bayes factor: {self.log_bf:.{digits}f} ({error})", *self._verdict()]
+        lines += [f"Log Bayes factor: {self.log_bf:.{digits}f} ({error})"]
+        lines += [
+            f"The reverse, of {self.names[1]} against {self.names[0]}: {exponential(-self.log_bf, digits)}"
+        ]
+        for name, (prior, posterior, mcse) in self._probabilities_of().items():
+            lines.append(
+                f"Probability of {name}: prior {prior:.3g}, posterior {posterior:.3g} (MCSE {mcse:.1g})"
+            )
+        lines += self._verdict()
         lines += paragraphs("Note", self.notes) + paragraphs("Warning", self.warnings)
         return "\n".join(lines if self.reliable else [*lines, "NOT RELIABLE: do not report this number."])
 
@@ -170,5 +284,6 @@ def divide(
         warnings=tuple(f"{name}: {text}" for name, result in pairs for text in result.warnings)
         + tuple(map(str, found.warnings)),
         notes=joint_notes(pairs) + found.notes,
+        _provenance=Provenance.of_comparison([provenance_of(first), provenance_of(second)]).to_json(),
     )
     return factor, found

@@ -1,6 +1,7 @@
 """A family of models: probabilities, inclusion, and model-averaged draws."""
 
-from collections.abc import Callable, Mapping
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +10,29 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_evidence._core.arguments import RandomSeed, generator, whole_number
+from pymc_evidence._core.arguments import RandomSeed, generator, optional_names, probability, whole_number
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.compat import make_inferencedata
+from pymc_evidence._core.provenance import Provenance
 from pymc_evidence._core.terms import factors
 from pymc_evidence._core.types import InferenceData
-from pymc_evidence.report.evidence import Evidence, Printed, leading_notes, paragraphs
-from pymc_evidence.report.table import Comparison, log_probabilities, propagate
+from pymc_evidence._warnings import EvidenceWarning, emit
+from pymc_evidence.report.averaged import ModelAverage, Pool, expected_draws, lacking_note
+from pymc_evidence.report.conditions import Condition, read_given
+from pymc_evidence.report.evidence import Evidence, Printed, leading_notes, paragraphs, provenance_of
+from pymc_evidence.report.family_prose import report_family
+from pymc_evidence.report.joining import join_draws
+from pymc_evidence.report.prose import Paragraph
+from pymc_evidence.report.table import (
+    Comparison,
+    log_probabilities,
+    propagate,
+    short_number,
+    with_directions,
+    with_verdicts,
+)
+
+_POOLED, _ALL_POOLED = 4000, 200_000  # draws of a model that matters, and of all the others together
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -45,6 +62,9 @@ class ModelFamily(Printed):
     terms: Mapping[Any, tuple[str, ...]]
     _weights: Mapping[Any, float]
     _aliases: tuple[str, ...] = ()  # the names of variables that are terms under another name
+    _null: Mapping[str, float] | None = None  # the values of variables in the models that lack them
+    _data: Mapping[str, xr.Dataset] | None = None  # the groups of a fit that hold its data
+    _provenance: str | None = None  # as JSON, if the models' own do not tell it
 
     def _all_terms(self) -> list[str]:
         return list(dict.fromkeys(term for terms in self.terms.values() for term in terms))
@@ -60,7 +80,8 @@ class ModelFamily(Printed):
     def inclusion(self) -> pd.DataFrame:
         """For each term: ``prior_probability``, ``probability``, and the inclusion ``log_bf``, with errors.
 
-        The inclusion Bayes factor is the posterior odds of the models with the term over their prior odds.
+        The inclusion Bayes factor, ``bf_for``, is the posterior odds of the models with the term over their
+        prior odds. ``bf_against`` is its reciprocal, and ``reliable`` says whether the row can be used.
         """
         return self._by_term(lambda term: np.ones(len(self.evidence), bool))
 
@@ -100,67 +121,187 @@ class ModelFamily(Printed):
                 prior_odds = np.log(weights[has].sum()) - np.log(weights[lacks].sum())
                 doubtful = bool(self.failures) or bool(self.table["warning"].any())
                 rows[term] = inclusion_row(inside - outside, float(error), prior_odds, 0.0, doubtful)
-        return self._with_notes(pd.DataFrame.from_dict(rows, orient="index"))
+        return self._by_term_table(pd.DataFrame.from_dict(rows, orient="index"))
 
-    def _with_notes(self, by_term: pd.DataFrame) -> pd.DataFrame:
+    def _by_term_table(self, by_term: pd.DataFrame) -> pd.DataFrame:
         """Return a copy of a table of terms, which prints the family's notes."""
-        table = Comparison(by_term.copy())
+        table = with_directions(Comparison(by_term), "including the term", "leaving it out")
         table.attrs["notes"] = self.table.attrs.get("notes", ())
         return table
 
-    def sample_posterior(self, draws: int = 4000, *, random_seed: RandomSeed = None) -> InferenceData:
+    def _masks(self) -> Array:
+        """Mark, by (model, row of `inclusion`), the terms that each model has."""
+        terms = list(dict.fromkeys(map(factors, self._all_terms())))
+        own = [set(map(factors, self.terms.get(name, ()))) for name in self.evidence]
+        return np.array([[term in model for term in terms] for model in own], bool).reshape(
+            len(own), len(terms)
+        )
+
+    def _is_sound(self) -> bool:
+        return not (self.failures or self.table["warning"].any())
+
+    def _joined(self, models: Array, positions: Array) -> xr.Dataset:
+        null = dict.fromkeys([*self._all_terms(), *self._aliases], 0.0) | dict(self._null or {})
+        return join_draws([self.posteriors[name] for name in self.evidence], models, positions, null)
+
+    def _pooled(self) -> Pool:
+        """Return evenly spaced draws of each model, and more of those that matter to some term."""
+        log_probabilities, masks = self._log_probabilities(), self._masks()
+        wanted = expected_draws(log_probabilities, masks, _POOLED, _POOLED)
+        counts = np.ceil(wanted.clip(_ALL_POOLED / len(wanted), _POOLED)).astype(int) * np.isfinite(
+            log_probabilities
+        )
+        models = np.repeat(np.arange(len(counts)), counts)
+        positions = np.concatenate([(np.arange(count) + 0.5) / count for count in counts])
+        return Pool(
+            self._joined(models, positions), masks[models], log_probabilities[models] - np.log(counts[models])
+        )
+
+    def _average(self) -> ModelAverage:
+        return ModelAverage(self._pooled(), self.inclusion if self._all_terms() else pd.DataFrame())
+
+    def _draw(self, count: int, condition: Condition, rng: np.random.Generator) -> tuple[xr.Dataset, Array]:
+        """Return draws under a condition, and the name of each one's model."""
+        names, log_probabilities = list(self.evidence), self._log_probabilities()
+        if condition.model is not None:
+            log_probabilities = np.where([name == condition.model for name in names], 0.0, -np.inf)
+        log_probabilities = np.where(condition.holds(self._masks()), log_probabilities, -np.inf)
+        if not np.isfinite(log_probabilities).any():
+            raise ValueError("No model of the family has the terms that `given` asks for. See its `terms`.")
+        chosen = rng.choice(len(names), count, p=special.softmax(log_probabilities))
+        return self._joined(chosen, rng.random(count)), np.array(list(map(str, names)))[chosen]
+
+    def summary(
+        self, conditional: bool = False, *, var_names: Sequence[str] | None = None, ci_prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Return the model-averaged estimates of the parameters.
+
+        Parameters
+        ----------
+        conditional : bool, default False
+            Average each row only over the models that have its term. By default the others count too, with
+            the value that they fix it at.
+        var_names : list of str, optional
+            The variables to show; by default all.
+        ci_prob : float, default 0.95
+            The probability of the equal-tailed credible interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the rows of `arviz.summary`, and the columns ``mean``, ``sd``, ``lower``, ``upper``,
+            ``inclusion_probability`` and ``reliable``. A parameter that some models lack, and fix at no
+            value, has only a conditional estimate.
+        """
+        if not isinstance(conditional, bool | np.bool_):
+            raise TypeError(
+                f"`conditional` must be True or False, not {conditional!r}. Pass variables as `var_names`."
+            )
+        chosen = optional_names("var_names", var_names)
+        table = self._average().summary(
+            conditional, chosen, probability("ci_prob", ci_prob), self._is_sound()
+        )
+        table.attrs["notes"] += tuple(self.table.attrs.get("notes", ()))
+        return table
+
+    def report(self, format: str = "text", *, scale: str = "kass-raftery") -> str:
+        """Write a methods and results paragraph: the priors, the method, the best model and each term.
+
+        Parameters
+        ----------
+        format, scale
+            As in `BayesFactor.report`.
+
+        Returns
+        -------
+        str
+            If the result is unreliable, it says so in place of a conclusion.
+        """
+        text = Paragraph(format, scale)
+        report_family(
+            text,
+            self.table,
+            self.inclusion if self._all_terms() else None,
+            self._own_provenance(),
+            self._weights,
+            self._doubts(),
+        )
+        return str(text)
+
+    def _own_provenance(self) -> Provenance:
+        if self._provenance:
+            return Provenance.from_json(self._provenance)
+        return Provenance.of_comparison([provenance_of(result) for result in self.evidence.values()])
+
+    def _doubts(self) -> list[str] | None:
+        """Return why the family supports no conclusion; None if it does."""
+        if self._is_sound() and not (self._all_terms() and self.inclusion["warning"].any()):
+            return None
+        failures = [f"{name!r} failed. {error}" for name, error in self.failures.items()]
+        return failures + [
+            text for result in self.evidence.values() if not result.reliable for text in result.warnings
+        ]
+
+    def sample_posterior(
+        self, draws: int = 4000, *, given: Any = None, only: bool = False, random_seed: RandomSeed = None
+    ) -> InferenceData:
         """Draw from the model-averaged posterior: a model by its probability, then one of its draws.
 
-        A term that the drawn model leaves out is zero, whether it is a variable or a label along a
-        dimension. Any other parameter that the model lacks is NaN.
+        A term that the drawn model leaves out is zero, or its value in `null`, whether it is a variable or a
+        label along a dimension. Any other parameter that the model lacks is NaN, with a warning.
 
         Parameters
         ----------
         draws : int, default 4000
             The number of draws.
+        given : list of str, dict or a model's name, optional
+            Average only over the models that have these terms. A dict says True or False of each.
+        only : bool, default False
+            The terms that are `given` are the only ones in.
         random_seed : int or numpy.random.Generator, optional
             The same seed gives the same draws.
 
         Returns
         -------
         xarray.DataTree or arviz.InferenceData
-            One chain. Its ``sample_stats`` hold the name of each draw's ``model``.
+            One chain, with the data. Its ``sample_stats`` hold the name of each draw's ``model``.
         """
-        rng, names, terms = generator(random_seed), list(self.evidence), [*self._all_terms(), *self._aliases]
-        shares = np.exp(self._log_probabilities())
-        chosen = rng.choice(len(names), whole_number("draws", draws, 1), p=shares / shares.sum())
-        parts: dict[str, list[xr.DataArray]] = {}
-        for place, name in enumerate(names):
-            posterior, slots = self.posteriors[name], np.flatnonzero(chosen == place)
-            if posterior is None or not posterior.data_vars:
-                continue
-            picks = {
-                dim: xr.DataArray(rng.integers(posterior.sizes[dim], size=len(slots)), dims="slot")
-                for dim in ("chain", "draw")
-            }
-            picked = (
-                posterior.drop_vars(["chain", "draw"], errors="ignore").isel(picks).assign_coords(slot=slots)
-            )
-            for variable, values in picked.data_vars.items():
-                parts.setdefault(str(variable), []).append(values)
-        averaged = xr.Dataset({name: _join(name, found, draws, terms) for name, found in parts.items()})
-        coords = {"chain": [0], "draw": np.arange(draws)}
-        models = xr.Dataset(
-            {"model": (("chain", "draw"), np.array([str(n) for n in names])[None, chosen])}, coords
+        terms = list(self.inclusion.index) if self._all_terms() else []
+        condition, count = read_given(given, only, terms, self.evidence), whole_number("draws", draws, 1)
+        posterior, models = self._draw(count, condition, generator(random_seed))
+        is_missing = {str(name): values.isnull() for name, values in posterior.data_vars.items()}
+        # What no model that was drawn has is plainly NaN, and cannot be taken for an average.
+        partly = [
+            name for name, marks in is_missing.items() if (marks.any("draw") & ~marks.all("draw")).any()
+        ]
+        emit([EvidenceWarning(lacking_note(partly))] if partly else [])
+        coords = {"chain": [0], "draw": np.arange(count)}
+        groups = {
+            "posterior": posterior.assign_coords(coords),
+            "sample_stats": xr.Dataset({"model": (("chain", "draw"), models[None])}, coords),
+        }
+        return make_inferencedata(
+            groups | {name: group.copy(deep=True) for name, group in (self._data or {}).items()}
         )
-        return make_inferencedata({"posterior": averaged.assign_coords(coords), "sample_stats": models})
 
     def __str__(self) -> str:
-        shown = self.table.filter(["log_evidence", "mcse", "log_jacobian", "probability", "warning"]).head(10)
+        best = with_verdicts(pd.DataFrame(self.table.head(10)))
+        shown = best.filter(["log_evidence", "mcse", "log_jacobian", "probability", "reliable"])
         lines = [f"{len(self.table)} models. The most probable:", shown.round(5).to_string()]
         if self._all_terms():
             table = self.inclusion
-            columns = ["probability", "log_bf", "log_bf_mcse", *["warning"] * bool(table["warning"].any())]
-            lines += ["", "Inclusion:", table[columns].round(5).to_string()]
+            columns = ["probability", "log_bf", "log_bf_mcse", "bf_for", "bf_against"]
+            shown = table[columns + ["reliable"] * bool(table["warning"].any())]
+            lines += [
+                "",
+                "Inclusion:",
+                shown.to_string(float_format=short_number),
+                textwrap.fill(table.attrs["direction"], 80),
+            ]
         lines += leading_notes(self.table.attrs.get("notes", ()))
         lines += paragraphs("Failed", [f"{name!r}: {error}" for name, error in self.failures.items()])
         if self.table["warning"].all() or (self._all_terms() and self.inclusion["warning"].any()):
-            lines.append("NOT RELIABLE: do not report the rows whose `warning` is True.")
+            lines.append("NOT RELIABLE: do not report the rows whose `reliable` is False.")
         return "\n".join(lines)
 
 
@@ -176,29 +317,3 @@ def inclusion_row(
         "log_bf_mcse": float(np.hypot(error, prior_error)),
         "warning": doubtful,
     }
-
-
-def _join(name: str, parts: list[xr.DataArray], draws: int, terms: list[str]) -> xr.DataArray:
-    """Put the models' draws of one variable in their slots, over the union of their labels."""
-    if len({frozenset(part.dims) for part in parts}) > 1:
-        raise ValueError(
-            f"The variable {name!r} has different dimensions in different models. Give it one set, or two "
-            "names."
-        )
-    labels = {
-        dim: list(dict.fromkeys(label for part in parts for label in part.get_index(dim)))
-        for dim in parts[0].dims
-        if dim != "slot"
-    }
-    excluded = xr.DataArray(name in terms)
-    for dim, found in labels.items():
-        excluded = excluded | xr.DataArray(
-            np.array([label in terms for label in found], bool), {dim: found}, dim
-        )
-    joined = (
-        xr.concat([part.reindex(labels) for part in parts], "slot")
-        .sortby("slot")
-        .reindex(slot=np.arange(draws))
-    )
-    joined = joined.where(joined.notnull() | ~excluded, 0.0)
-    return joined.rename(slot="draw").expand_dims("chain").transpose("chain", "draw", ...)

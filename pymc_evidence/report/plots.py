@@ -1,7 +1,7 @@
 """Plots. They take their colours and fonts from the active matplotlib style, such as ArviZ's."""
 
 import textwrap
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +12,12 @@ from pymc_evidence._core.arguments import whole_number
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.terms import factors
 from pymc_evidence._core.types import InferenceData
-from pymc_evidence.report.evidence import Evidence, decimals
-from pymc_evidence.report.factor import BayesFactor, as_evidence, exponential
+from pymc_evidence.report.evidence import Evidence
+from pymc_evidence.report.factor import BayesFactor, as_evidence
+from pymc_evidence.report.factor_axes import factor_axis
 from pymc_evidence.report.family import ModelFamily
+from pymc_evidence.report.prose import decimals, exponential
+from pymc_evidence.report.strength import read_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,6 +46,11 @@ def _require_columns(table: object, source: str) -> None:
 def label_of(name: Hashable) -> str:
     """Wrap a name for a tick."""
     return textwrap.fill(str(name), 42, max_lines=3, placeholder=" ...")
+
+
+def lines_of(names: Iterable[Hashable]) -> int:
+    """Return the most lines that the ticks of some names take."""
+    return max((label_of(name).count("\n") + 1 for name in names), default=1)
 
 
 def _probability(value: float) -> str:
@@ -86,15 +94,16 @@ def plot_compare(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     places, of_statements = np.arange(len(table)), "error" in table and "log_evidence" not in table
     refused = table["error"].notna() if of_statements else np.zeros(len(table), bool)
     labels = [label_of(name) + " (refused)" * bool(no) for name, no in zip(table.index, refused, strict=True)]
-    lines = max((label.count("\n") + 1 for label in labels), default=1)
+    lines = lines_of(table.index)
     ax = new_axes(1, (9, 1.5 + (0.14 + 0.18 * lines) * len(table))) if ax is None else ax
     _points(ax, table, places, horizontal=True)
     ax.axvline(0, **GUIDE)
     ax.set_yticks(places, labels, parse_math=False, fontsize=10)
     ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.set_xlabel(
-        "log Bayes factor " + ("for the hypothesis" if of_statements else "against the best"), fontsize=12
-    )
+    direction = "for the hypothesis" if of_statements else "against the best"
+    if "sides" in table.attrs:
+        direction = "for {} against {}".format(*table.attrs["sides"])
+    ax.set_xlabel(textwrap.fill(f"log Bayes factor {direction}", 60), fontsize=12, parse_math=False)
     if "probability" in table:
         side = ax.secondary_yaxis("right")
         side.set_yticks(places, [_probability(p) for p in table["probability"]], fontsize=10)
@@ -127,7 +136,7 @@ def plot_inclusion(
     if not isinstance(table, pd.DataFrame) or not needed <= set(table.columns):
         raise TypeError("`family` must be a `ModelFamily`, or its `inclusion` or `matched_inclusion`.")
     places, doubtful = np.arange(len(table)), table["warning"].any()
-    ax = new_axes(1, (8, 1.9 + 0.35 * len(table))) if ax is None else ax
+    ax = new_axes(1, (8, 1.9 + (0.17 + 0.18 * lines_of(table.index)) * len(table))) if ax is None else ax
     label = "posterior" + ", not reliable" * bool(doubtful)
     ax.barh(
         places,
@@ -145,7 +154,7 @@ def plot_inclusion(
     ax.set_xlabel("probability of inclusion", fontsize=12)
     side = ax.secondary_yaxis("right")
     side.set_yticks(places, ["" if np.isnan(v) else exponential(v, 3) for v in table["log_bf"]], fontsize=10)
-    side.set_ylabel("Bayes factor", fontsize=12)
+    side.set_ylabel("Bayes factor for the term", fontsize=12)
     ax.legend(fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return ax
 
@@ -180,7 +189,7 @@ def plot_models(family: ModelFamily, *, count: int = 20, ax: "Axes | None" = Non
     holds = np.array([[term in model for model in models] for term in inclusion.index])
     shown = holds.any(axis=1) | (len(holds) <= _ALL_TERMS)
     holds, inclusion, hidden = holds[shown], inclusion[shown], int((~shown).sum())
-    ax = new_axes(1, (9, 1.7 + 0.24 * len(holds))) if ax is None else ax
+    ax = new_axes(1, (9, 1.7 + (0.06 + 0.18 * lines_of(inclusion.index)) * len(holds))) if ax is None else ax
     edges, doubtful = np.r_[0, best["probability"].cumsum()], best["warning"].to_numpy(bool)
     for marked, colour, label in (holds & ~doubtful, "C0", None), (holds & doubtful, "C1", "unreliable"):
         rows, columns = np.nonzero(marked)
@@ -201,13 +210,15 @@ def plot_models(family: ModelFamily, *, count: int = 20, ax: "Axes | None" = Non
     return ax
 
 
-def plot_sensitivity(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the log Bayes factor along a grid of prior settings, with 95% Monte Carlo error bars.
+def plot_sensitivity(table: pd.DataFrame, *, scale: str = "kass-raftery", ax: "Axes | None" = None) -> "Axes":
+    """Plot the Bayes factor along a grid of settings, with 95% Monte Carlo error bars and bands of strength.
 
     Parameters
     ----------
     table : pandas.DataFrame
         The result of `prior_sensitivity`. A positive grid that spans a factor of 30 gets a log axis.
+    scale : {"kass-raftery", "jeffreys"}, default "kass-raftery"
+        Whose bands are drawn.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default in a new figure.
 
@@ -216,7 +227,7 @@ def plot_sensitivity(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes"
     matplotlib.axes.Axes
     """
     _require_columns(table, "prior_sensitivity")
-    ax = new_axes(1, (7, 4)) if ax is None else ax
+    bands, ax = read_scale(scale), new_axes(1, (8, 4.5)) if ax is None else ax
     if all(isinstance(setting, Real) for setting in table.index):
         table = table.sort_index()
         places = table.index.to_numpy(float)
@@ -228,9 +239,9 @@ def plot_sensitivity(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes"
             places, [label_of(setting) for setting in table.index], parse_math=False, rotation=30, ha="right"
         )
     _points(ax, table, places, horizontal=False)
-    ax.axhline(0, **GUIDE)
-    ax.set_xlabel(str(table.index.name or "setting"), parse_math=False)
-    ax.set_ylabel("log Bayes factor")
+    factor_axis(ax, table.attrs.get("sides", ("the first model", "the second model")), bands)
+    name = table.index.name if table.index.name != "setting" else table.attrs.get("setting")
+    ax.set_xlabel(label_of(name or "setting"), parse_math=False, fontsize=12)
     return ax
 
 

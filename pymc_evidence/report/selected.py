@@ -7,22 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_evidence._core.arguments import RandomSeed, generator, whole_number
 from pymc_evidence._core.arrays import Array
-from pymc_evidence._core.compat import make_inferencedata
 from pymc_evidence._core.terms import submodel_name
-from pymc_evidence._core.types import InferenceData
-from pymc_evidence._core.weights import systematic_resample
+from pymc_evidence._core.weights import kish_ess, systematic_resample
+from pymc_evidence.report.averaged import MIN_ESS, Pool
+from pymc_evidence.report.conditions import Condition
 from pymc_evidence.report.family import ModelFamily
-
-
-@dataclass(frozen=True)
-class Pool:
-    """One chain of weighted draws of the full model, with the terms of each one's submodel."""
-
-    posterior: xr.Dataset
-    masks: Array
-    weights: Array
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -30,7 +20,7 @@ class SelectedFamily(ModelFamily):
     """The result of `select_terms`: a `ModelFamily` whose inclusion and draws count unlisted models too."""
 
     _inclusion: pd.DataFrame
-    _matched: pd.DataFrame
+    _matched: pd.DataFrame | None  # None if the listed models give it
     _pool: Pool | str  # or why there is none
 
     def _all_terms(self) -> list[str]:
@@ -39,24 +29,34 @@ class SelectedFamily(ModelFamily):
     @property
     def inclusion(self) -> pd.DataFrame:
         """As in `ModelFamily`."""
-        return self._with_notes(self._inclusion)
+        return self._by_term_table(self._inclusion)
 
     @property
     def matched_inclusion(self) -> pd.DataFrame:
         """As in `ModelFamily`."""
-        return self._with_notes(self._matched)
+        return super().matched_inclusion if self._matched is None else self._by_term_table(self._matched)
 
-    def sample_posterior(self, draws: int = 4000, *, random_seed: RandomSeed = None) -> InferenceData:
-        """Draw the full model's variables as in `ModelFamily`, with zeros for the terms that are left out."""
-        if isinstance(pool := self._pool, str):
-            raise RuntimeError(f"The averaged draws could not be packaged. {pool}")
-        rng, terms = generator(random_seed), self._all_terms()
-        order = rng.permutation(len(pool.weights))
-        rows = rng.permutation(
-            order[systematic_resample(np.log(pool.weights[order]), whole_number("draws", draws, 1), rng)]
-        )
-        coords = {"chain": [0], "draw": np.arange(len(rows))}
-        names = np.array([[submodel_name(compress(terms, mask)) for mask in pool.masks[rows]]])
-        posterior = pool.posterior.isel(draw=rows).assign_coords(coords)
-        stats = xr.Dataset({"model": (("chain", "draw"), names)}, coords)
-        return make_inferencedata({"posterior": posterior, "sample_stats": stats})
+    def _is_sound(self) -> bool:
+        return not self.table["warning"].all()
+
+    def _pooled(self) -> Pool:
+        if isinstance(self._pool, str):
+            raise RuntimeError(f"The averaged draws could not be packaged. {self._pool}")
+        return self._pool
+
+    def _draw(self, count: int, condition: Condition, rng: np.random.Generator) -> tuple[xr.Dataset, Array]:
+        pool, terms = self._pooled(), self._all_terms()
+        if condition.model is not None:
+            condition = Condition(
+                {place: term in self.terms[condition.model] for place, term in enumerate(terms)}
+            )
+        allowed = rng.permutation(np.flatnonzero(condition.holds(pool.masks)))
+        if condition.terms and not (len(allowed) and kish_ess(pool.log_weights[allowed]) >= MIN_ESS):
+            raise ValueError(
+                "Too few draws were kept of the submodels that `given` allows, since those are improbable or "
+                "excluded. Call `select_terms` again with the terms that are to be in named in `keep`, and "
+                "any others ruled out by `model_prior`."
+            )
+        rows = rng.permutation(allowed[systematic_resample(pool.log_weights[allowed], count, rng)])
+        models = np.array([submodel_name(compress(terms, mask)) for mask in pool.masks[rows]])
+        return pool.posterior.isel(draw=rows), models

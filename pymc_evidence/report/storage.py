@@ -1,9 +1,9 @@
 """The ``evidence`` group of an InferenceData.
 
 Format 1: scalar variables ``log_evidence``, ``mcse`` and ``reliable``; attributes ``format_version``,
-``method``, ``observations`` and ``details``. The last two are JSON: the record of what the likelihood is a
-density of, and every other field of the result. A group may lack ``observations``, and a reader may ignore
-it.
+``method``, ``observations``, ``provenance`` and ``details``. The last three are JSON: the record of what the
+likelihood is a density of, the priors in words, and every other field of the result. A group may lack
+``observations`` and ``provenance``, and a reader may ignore them.
 """
 
 import json
@@ -17,6 +17,7 @@ from pymc_evidence._core.types import InferenceData
 
 GROUP = "evidence"
 FORMAT_VERSION = 1
+_OPTIONAL = "observations", "provenance"
 
 
 def write_record(idata: InferenceData, record: dict[str, Any]) -> None:
@@ -24,9 +25,9 @@ def write_record(idata: InferenceData, record: dict[str, Any]) -> None:
     details = dict(record)
     scalars = {name: np.float64(details.pop(name)) for name in ("log_evidence", "mcse")}
     reliable, method = np.int8(details.pop("reliable")), details.pop("method")
-    observations = details.pop("_observations")
+    optional = {name: details.pop(f"_{name}") for name in _OPTIONAL}
     attrs = {"format_version": FORMAT_VERSION, "method": method, "details": json.dumps(details)}
-    attrs |= {"observations": observations} if observations else {}
+    attrs |= {name: text for name, text in optional.items() if text}
     set_group(idata, GROUP, xr.Dataset({**scalars, "reliable": reliable}, attrs=attrs))
 
 
@@ -49,7 +50,7 @@ def read_record(idata: InferenceData) -> dict[str, Any]:
     try:
         scalars = {name: float(group[name]) for name in ("log_evidence", "mcse")}
         details, method = json.loads(group.attrs["details"]), str(group.attrs["method"])
-        details["_observations"] = group.attrs.get("observations")
+        details |= {f"_{name}": group.attrs.get(name) for name in _OPTIONAL}
         return {**details, **scalars, "reliable": bool(group["reliable"]), "method": method}
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(

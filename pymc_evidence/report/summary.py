@@ -26,9 +26,11 @@ class Summary(Printed):
 
     parameters: pd.DataFrame
     evidence: Evidence
+    _printed: str | None = None  # the table as ArviZ rounds it, which a file could not restore
 
     def __str__(self) -> str:
-        return str(self.evidence) if self.parameters.empty else f"{self.parameters!r}\n\n{self.evidence}"
+        table = self._printed or repr(self.parameters)
+        return str(self.evidence) if self.parameters.empty else f"{table}\n\n{self.evidence}"
 
     def _repr_html_(self) -> str:
         table = "" if self.parameters.empty else self.parameters._repr_html_() or ""
@@ -60,4 +62,4 @@ def summary(idata: InferenceData, evidence: Evidence | None = None, **kwargs: An
     table = pd.DataFrame() if posterior is None or not posterior.data_vars else az.summary(idata, **kwargs)
     if not isinstance(table, pd.DataFrame):
         raise ValueError("`fmt` must be one that gives a table. Leave it out.")
-    return Summary(parameters=table, evidence=result)
+    return Summary(parameters=table, evidence=result, _printed=repr(table))

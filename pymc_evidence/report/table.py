@@ -1,5 +1,6 @@
 """The table that compares several marginal likelihoods."""
 
+import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from html import escape
 from typing import Any
@@ -21,27 +22,43 @@ _UNPRINTED = ["error", "observations"]  # columns of long texts. The notes give 
 
 
 class Comparison(pd.DataFrame):
-    """A DataFrame that prints its verdict within 80 columns, and the notes in its ``attrs`` beneath."""
+    """A DataFrame that prints its verdict within 80 columns, and the notes in its ``attrs`` beneath.
+
+    What pandas makes of it, as by sorting or slicing, is of the same class and has the same notes.
+    """
+
+    @property
+    def _constructor(self) -> type["Comparison"]:
+        return type(self)
+
+    def _unprinted(self) -> list[str]:
+        return _UNPRINTED + ["warning"] * ("reliable" in self.columns)
 
     def _notes(self) -> list[str]:
-        return leading_notes(self.attrs.get("notes", ()))
+        direction = [textwrap.fill(text, _WIDTH) for text in [self.attrs.get("direction")] if text]
+        return direction + leading_notes(self.attrs.get("notes", ()))
 
     def __repr__(self) -> str:
-        shown = pd.DataFrame(self).drop(columns=_UNPRINTED, errors="ignore").rename(index=_shortened)
+        shown = pd.DataFrame(self).drop(columns=self._unprinted(), errors="ignore").rename(index=_shortened)
         # The columns that say least give way first, and the rest wrap rather than hide.
-        for column in ("probability_mcse", "prior_probability", "rank", "mcse", None):
-            text = shown.to_string(max_rows=60, float_format=_number)
+        least = ["probability_mcse", *["prior_probability"] * ("probability" in shown), "rank", "mcse"]
+        for column in (*least, *["reference_log_evidence", "log_evidence"] * ("bf_for" in shown), None):
+            text = shown.to_string(max_rows=60, float_format=short_number)
             if (fits := max(map(len, text.splitlines())) <= _WIDTH) or column is None:
                 break
             shown = shown.drop(columns=column, errors="ignore")
-        lines = [text if fits else shown.to_string(max_rows=60, float_format=_number, line_width=_WIDTH)]
-        if hidden := [str(column) for column in self.columns if column not in (*shown.columns, *_UNPRINTED)]:
+        lines = [text if fits else shown.to_string(max_rows=60, float_format=short_number, line_width=_WIDTH)]
+        if hidden := [
+            str(column) for column in self.columns if column not in (*shown.columns, *self._unprinted())
+        ]:
             lines.append(f"Not shown: {', '.join(hidden)}.")
         return "\n".join(lines + self._notes())
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<pre>{escape(note)}</pre>" for note in self._notes())
-        shown = pd.DataFrame(self).drop(columns="observations", errors="ignore")
+        shown = pd.DataFrame(self).drop(
+            columns=[name for name in self._unprinted() if name != "error"], errors="ignore"
+        )
         return f'<div class="tex2jax_ignore mathjax_ignore">{shown._repr_html_()}{notes}</div>'
 
 
@@ -51,8 +68,24 @@ def _shortened(name: Hashable) -> Hashable:
     return f"{name[:half]} .. {name[-half:]}" if isinstance(name, str) and len(name) > _MAX_NAME else name
 
 
-def _number(value: float) -> str:
-    return f"{value:.4f}" if value == 0 or abs(value) >= 0.001 else f"{value:.1e}"
+def short_number(value: float) -> str:
+    """Write a number for a column of a table."""
+    return f"{value:.4f}" if value == 0 or 0.001 <= abs(value) < 1e7 else f"{value:.1e}"
+
+
+def with_verdicts(table: pd.DataFrame) -> pd.DataFrame:
+    """Add the column ``reliable``, which is the opposite of ``warning``."""
+    return table.assign(reliable=~table["warning"].astype(bool))
+
+
+def with_directions(table: pd.DataFrame, first: str, second: str) -> pd.DataFrame:
+    """Add that, and the Bayes factor both ways. The table's ``log_bf`` is for `first` against `second`."""
+    log_bf = table["log_bf"].astype(float)
+    with np.errstate(over="ignore"):
+        table = with_verdicts(table.assign(bf_for=np.exp(log_bf), bf_against=np.exp(-log_bf)))
+    table.attrs["direction"] = f"log_bf and bf_for are for {first}, and bf_against is for {second}."
+    table.attrs["sides"] = first, second
+    return table
 
 
 def prior_weights(given: Any, names: Sequence[Hashable]) -> dict[Any, float]:
@@ -139,7 +172,7 @@ def comparison_table(
         index=pd.Index(list(results), tupleize_cols=False),
     ).iloc[order]
     table.insert(0, "rank", np.arange(len(table)))
-    table = Comparison(table)
+    table = with_verdicts(Comparison(table))
     table.attrs["notes"] = (*map(str, found.warnings), *found.notes, *joint_notes(named))
     return table, found.warnings
 

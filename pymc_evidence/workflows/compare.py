@@ -57,9 +57,9 @@ def compare(
     -------
     pandas.DataFrame
         Indexed by name, best first, with the columns ``rank`` (from 0), ``log_evidence``, ``mcse``,
-        ``log_bf`` (against the best), ``log_bf_mcse``, ``probability``, ``probability_mcse``, and
-        ``warning``, which is True for an unreliable estimate or comparison. Where the responses are on
-        different scales, ``log_jacobian`` is what was added to ``log_evidence`` before comparing.
+        ``log_bf`` (against the best), ``log_bf_mcse``, ``probability``, ``probability_mcse``, ``reliable``,
+        and its opposite ``warning``. Where the responses are on different scales, ``log_jacobian`` is what
+        was added to ``log_evidence`` before comparing.
 
     Raises
     ------

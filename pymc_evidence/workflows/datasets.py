@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -12,14 +13,17 @@ from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pymc_evidence._analyses.datasets.containers import copy_of
 from pymc_evidence._analyses.datasets.groups import group_table
+from pymc_evidence._analyses.datasets.hypothesis_studies import HypothesisStudy
 from pymc_evidence._analyses.datasets.simulation import Study
 from pymc_evidence._analyses.datasets.tables import Call, score_all, score_table
+from pymc_evidence._analyses.hypotheses.factors.verdicts import ALTERNATIVE_NAMES, any_text, hypothesis_text
 from pymc_evidence._core.arguments import (
     RandomSeed,
     generator,
     optional_names,
     positive_number,
     require_executor,
+    setting_name,
     whole_number,
 )
 from pymc_evidence._core.budget import Report, Work
@@ -29,7 +33,8 @@ from pymc_evidence._core.progress import progress_bar
 from pymc_evidence._core.types import ModelLike
 from pymc_evidence._inference.batched.from_the_prior import BatchEffort
 from pymc_evidence._warnings import emit
-from pymc_evidence.report.design import Design
+from pymc_evidence.report.design import NAMES, Design
+from pymc_evidence.report.factor import two_names
 
 _MAX_DATASETS, _MAX_SETTINGS = 1_000_000, 1000  # beyond which a call takes hours
 _DEFAULT_TARGET = 0.03  # less than a Bayes factor is ever read to
@@ -149,13 +154,17 @@ def compare_group(
 
 
 def simulate_bayes_factors(
-    build: Callable[[Any], tuple[ModelLike, ModelLike]],
+    build: Callable[[Any], "tuple[ModelLike, ModelLike] | ModelLike"],
     settings: Iterable[Hashable],
     *,
+    statement: str | None = None,
+    against: str | None = None,
     truth: Callable[[Any], ModelLike] | None = None,
     simulations: int = 2000,
-    threshold: float = 10,
+    threshold: float | tuple[float, float] = 10,
     sequential: bool = False,
+    names: Sequence[str] | None = None,
+    name: str | None = None,
     executor: Executor | None = None,
     allow_improper: Sequence[str] | None = None,
     prior_potentials: Sequence[str] | None = None,
@@ -169,20 +178,27 @@ def simulate_bayes_factors(
     Parameters
     ----------
     build : callable
-        Takes a setting, and returns a pair of PyMC or Bambi models, for the first against the second. Their
-        observed values are only placeholders.
+        Takes a setting, and returns a pair of PyMC or Bambi models, for the first against the second; or,
+        with a `statement`, one model. Their observed values are only placeholders.
     settings : iterable
         Usually sample sizes. At most 1,000, and all are checked before any is computed.
+    statement, against : str, optional
+        As in `hypothesis`. The two hypotheses then take the place of the pair.
     truth : callable, optional
         Takes a setting, and returns the model that makes the data: its variables that are named like the
         pair's observed variables or `pymc.Data`. Evidence is then compelling if it is for the first model. By
         default each of the pair makes the data in turn, from its prior.
     simulations : int, default 2000
         Data sets for each setting and each model that makes them.
-    threshold : float, default 10
-        The Bayes factor, either way, that counts as decided.
+    threshold : float or pair of floats, default 10
+        The Bayes factor, either way, that counts as decided. A pair gives that for the first model and that
+        for the second, as in ``(10, 3)``, or the two bounds of the Bayes factor, as in ``(1 / 3, 10)``.
     sequential : bool, default False
         Let each data set grow along the settings, and stop at the threshold.
+    names : pair of str, optional
+        What to call the two models in print and in plots.
+    name : str, optional
+        What to call the setting; by default as `build` calls its parameter.
     executor, allow_improper, prior_potentials, normalized, check_data, random_seed, progressbar
         As in `score_datasets`.
 
@@ -199,16 +215,37 @@ def simulate_bayes_factors(
         raise TypeError("`build` must be a function that takes a setting and returns a pair of models.")
     if not (truth is None or (callable(truth) and not is_model(truth))):
         raise TypeError("`truth` must be a function that takes a setting and returns a model.")
-    if not positive_number("threshold", threshold) > 1:
-        raise ValueError(f"`threshold` is a Bayes factor, so it must be above 1, not {threshold}.")
+    if statement is None and against is not None:
+        raise ValueError('`against` needs a `statement`, such as statement="d > 0", against="d = 0".')
+    study: Callable[..., Study] = Study
+    labels = NAMES
+    if statement is not None:
+        texts = hypothesis_text(statement), any_text("`against`", against)
+        study, labels = (
+            partial(HypothesisStudy, texts=texts),
+            (texts[0], ALTERNATIVE_NAMES.get(texts[1], texts[1])),
+        )
+    labels, thresholds = labels if names is None else two_names(names), _thresholds(threshold)
     count = whole_number("simulations", simulations, 2)
     listed = _settings(settings, count)
     with array_work(), progress_bar(progressbar) as report:
         call = _call(allow_improper, prior_potentials, normalized, executor, report, random_seed)
         call = replace(call, check_data=check_data)
-        design, warnings = Study(build, truth, listed, count, float(threshold), call).design(bool(sequential))
+        planned = study(build, truth, listed, count, thresholds, call)
+        design, warnings = planned.design(bool(sequential), labels, name or setting_name(build))
     emit(warnings)
     return design
+
+
+def _thresholds(given: Any) -> float | tuple[float, float]:
+    """Return one threshold, or that for the first model and that for the second."""
+    is_pair = isinstance(given, tuple | list) and len(given) == 2
+    values = [positive_number("threshold", value) for value in (given if is_pair else [given])]
+    if min(values) < 1 < max(values):
+        return max(values), 1 / min(values)
+    if min(values) <= 1:
+        raise ValueError(f"`threshold` is a Bayes factor, so it must be above 1, not {given}.")
+    return (values[0], values[1]) if is_pair else values[0]
 
 
 def _own(model: ModelLike, what: str) -> Any:

@@ -7,16 +7,21 @@ from functools import partial
 from itertools import combinations, compress
 from typing import Any
 
+import numpy as np
+from scipy import special
+
 from pymc_evidence._analyses.families.fitting import Sampler, run_jobs
-from pymc_evidence._analyses.families.gathering import gather_family
+from pymc_evidence._analyses.families.gathering import gather_family, unused_null
 from pymc_evidence._analyses.families.subsets import (
     Inclusion,
+    ModelPrior,
+    SubmodelPrior,
     bambi_submodel,
     kept_terms,
-    prior_by_size,
     require_one_coding,
+    require_two,
 )
-from pymc_evidence._core.arguments import RandomSeed, log_jacobians_by_model, names
+from pymc_evidence._core.arguments import RandomSeed, log_jacobians_by_model, names, null_values
 from pymc_evidence._core.compat import bambi_terms, bambi_variables, bambi_without, is_bambi
 from pymc_evidence._core.terms import hierarchies, submodel_name
 from pymc_evidence._core.text import quoted
@@ -35,6 +40,7 @@ def fit_models(
     prior_probabilities: Mapping[Any, float] | Sequence[float] | None = None,
     *,
     terms: Mapping[Any, Sequence[str]] | None = None,
+    null: Mapping[str, float] | None = None,
     sample: Sampler | None = None,
     executor: Executor | None = None,
     check_data: bool = True,
@@ -55,6 +61,9 @@ def fit_models(
         As in `compare`.
     terms : dict, optional
         From each name to the terms that its model includes, for inclusion probabilities.
+    null : dict, optional
+        The value of a variable in the models that lack it, for model averages. A variable or a label that is
+        named like a term is zero there by default.
     sample : callable, optional
         ``sample(model, random_seed)`` returns the fit. The default is four chains of 1,000 draws,
         by `sample_gibbs` if the model has conditionals and by `pymc.sample` otherwise.
@@ -79,7 +88,7 @@ def fit_models(
     if terms is not None and set(terms) != set(models):
         raise ValueError(f"`terms` must name exactly the models {quoted(models)}, not {quoted(terms)}.")
     included = {name: tuple(names("terms", own)) for name, own in (terms or {}).items()}
-    weights = prior_weights(prior_probabilities, list(models))
+    weights, values = prior_weights(prior_probabilities, list(models)), null_values(null)
     jacobians = log_jacobians_by_model(log_jacobian, list(models))
     outcomes = run_jobs(
         [[model] for model in models.values()], sample, options, executor, random_seed, progressbar
@@ -87,8 +96,8 @@ def fit_models(
     for outcome, jacobian in zip(outcomes, jacobians, strict=True):
         outcome.results = [declaring(result, jacobian) for result in outcome.results]
     family, warnings = gather_family(dict(zip(models, outcomes, strict=True)), included, weights, check_data)
-    emit(warnings)
-    return family
+    emit(warnings + unused_null(family, values))
+    return replace(family, _null=values)
 
 
 def fit_subsets(
@@ -96,6 +105,7 @@ def fit_subsets(
     terms: Sequence[str],
     *,
     prior_inclusion: Inclusion = 0.5,
+    model_prior: ModelPrior | None = None,
     **kwargs: Any,
 ) -> ModelFamily:
     """Fit and compare the models for every subset of some terms, the empty one included.
@@ -106,10 +116,13 @@ def fit_subsets(
         Takes a list of terms and returns their model.
     terms : list of str
         At most 12 terms, such as column names.
-    prior_inclusion : float, "beta-binomial" or pair of floats, default 0.5
-        The prior probability of including each term, independently of the others. A pair (a, b) gives
-        that probability a Beta(a, b) prior. "beta-binomial" is (1, 1), under which every number of
-        terms is equally probable.
+    prior_inclusion : float, dict, "beta-binomial" or pair of floats, default 0.5
+        The prior probability of including each term, independently of the others. A dict gives it by term,
+        and a half to those that it does not name. A pair (a, b) gives that probability a Beta(a, b) prior.
+        "beta-binomial" is (1, 1), under which every number of terms is equally probable.
+    model_prior : callable, optional
+        Takes the frozenset of a submodel's terms, and returns a weight that multiplies its prior probability.
+        Zero or False excludes it.
     **kwargs
         Further arguments to `fit_models`, such as ``executor`` and ``random_seed``.
 
@@ -127,11 +140,16 @@ def fit_subsets(
             "`fit_models`."
         )
     subsets = [subset for size in range(len(terms) + 1) for subset in combinations(terms, size)]
-    return _fit_each(build, subsets, prior_inclusion, kwargs)
+    return _fit_each(build, terms, subsets, prior_inclusion, model_prior, kwargs)
 
 
 def fit_terms(
-    model: BambiModel, *, keep: Sequence[str] = (), prior_inclusion: Inclusion = 0.5, **kwargs: Any
+    model: BambiModel,
+    *,
+    keep: Sequence[str] = (),
+    prior_inclusion: Inclusion = 0.5,
+    model_prior: ModelPrior | None = None,
+    **kwargs: Any,
 ) -> ModelFamily:
     """Fit and compare the submodels of a Bambi model.
 
@@ -144,7 +162,7 @@ def fit_terms(
         The full model. It need not have been fitted, and is not changed.
     keep : list of str, optional
         Terms that stay in all the submodels, with their lower terms.
-    prior_inclusion : float, "beta-binomial" or pair of floats, default 0.5
+    prior_inclusion, model_prior
         As in `fit_subsets`, among the submodels that are allowed. By default they are equally probable.
     **kwargs
         Further arguments to `fit_models`, such as ``executor`` and ``random_seed``.
@@ -177,16 +195,32 @@ def fit_terms(
             f"There is no term to leave out: the model has {quoted(terms)}, and `keep` holds {quoted(kept)}."
         )
     require_one_coding(model, subsets)
-    family = _fit_each(partial(bambi_submodel, bambi_without(model, [])), subsets, prior_inclusion, kwargs)
+    family = _fit_each(
+        partial(bambi_submodel, bambi_without(model, [])),
+        terms,
+        subsets,
+        prior_inclusion,
+        model_prior,
+        kwargs,
+    )
     return replace(family, _aliases=tuple(bambi_variables(model)[term] for term in terms))
 
 
 def _fit_each(
     build: Callable[[list[str]], ModelLike],
+    terms: Sequence[str],
     subsets: list[tuple[str, ...]],
     inclusion: Inclusion,
+    model_prior: ModelPrior | None,
     kwargs: dict[str, Any],
 ) -> ModelFamily:
-    named = {submodel_name(subset): subset for subset in subsets}
-    kwargs = {"prior_probabilities": prior_by_size([len(subset) for subset in subsets], inclusion), **kwargs}
+    masks = np.array([[term in subset for term in terms] for subset in subsets])
+    kept = masks.all(axis=0)
+    prior = SubmodelPrior(
+        terms, kept, inclusion, model_prior, lambda: np.bincount(masks[:, ~kept].sum(axis=1))
+    )
+    is_allowed = np.isfinite(log_weights := prior.log_weights(masks))
+    require_two(is_allowed.sum())
+    named = {submodel_name(subset): subset for subset in compress(subsets, is_allowed)}
+    kwargs = {"prior_probabilities": special.softmax(log_weights[is_allowed]), **kwargs}
     return fit_models({name: partial(build, list(s)) for name, s in named.items()}, terms=named, **kwargs)

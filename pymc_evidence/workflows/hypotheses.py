@@ -17,7 +17,14 @@ from pymc_evidence._analyses.hypotheses.language.quantities import Quantities
 from pymc_evidence._analyses.hypotheses.tables.pairwise import pairwise_table
 from pymc_evidence._analyses.hypotheses.tables.rows import rows_by_entry, rows_by_hypothesis
 from pymc_evidence._analyses.hypotheses.tables.tables import Tabulation
-from pymc_evidence._core.arguments import RandomSeed, generator, names, optional_names, positive_number
+from pymc_evidence._core.arguments import (
+    RandomSeed,
+    generator,
+    names,
+    optional_names,
+    positive_number,
+    probability,
+)
 from pymc_evidence._core.budget import Budget, Report
 from pymc_evidence._core.parallel import array_work
 from pymc_evidence._core.progress import progress_bar
@@ -176,9 +183,10 @@ def hypothesis_table(
     Returns
     -------
     pandas.DataFrame
-        With the columns ``log_bf``, which is for the hypothesis, ``log_bf_mcse``, ``warning``, and ``error``,
-        the reason if a row is refused. Rows that are each about one entry are named as `arviz.summary`
-        names them. Pass it to `plot_compare`.
+        With the columns ``log_bf``, which is for the hypothesis, ``log_bf_mcse``, ``bf_for``, ``bf_against``,
+        ``reliable``, its opposite ``warning``, and ``error``, the reason if a row is refused. Inequalities
+        also have their ``prior_probability`` and ``posterior_probability``. Rows that are each about one
+        entry are named as `arviz.summary` names them. Pass it to `plot_compare`.
 
     Raises
     ------
@@ -207,6 +215,7 @@ def pairwise(
     variable: str,
     *,
     by: str | Sequence[str] | None = None,
+    ci_prob: float = 0.95,
     against: str | None = None,
     target_mcse: float | None = None,
     allow_improper: Sequence[str] | None = None,
@@ -229,6 +238,8 @@ def pairwise(
         other factors, with covariates at their means.
     by : str or list of str, optional
         Dimensions of the variable, or other factors, within each level of which the pairs are compared.
+    ci_prob : float, default 0.95
+        The probability of the equal-tailed credible interval.
     against : str, optional
         As in `hypothesis`, but by default that the pair differs. Against another hypothesis there are no
         probabilities.
@@ -239,9 +250,9 @@ def pairwise(
     -------
     pandas.DataFrame
         The table of `hypothesis_table`, with rows such as ``"a = b"`` or ``"a = b | wool=A"``. It also has
-        the posterior mean ``difference``, and the ``prior_probability`` and ``probability`` of the equality,
-        with ``probability_mcse``. With m levels that prior is 0.5 ** (2 / m). The Bayes factor itself is not
-        corrected for their number.
+        the posterior mean ``difference`` with its interval from ``lower`` to ``upper``, and the
+        ``prior_probability`` and ``probability`` of the equality, with ``probability_mcse``. With m levels
+        that prior is 0.5 ** (2 / m). The Bayes factor itself is not corrected for their number.
     """
     if not isinstance(variable, str):
         raise TypeError(
@@ -252,7 +263,9 @@ def pairwise(
         problem = _problem(
             model, idata, target_mcse, allow_improper, prior_potentials, normalized, random_seed, report
         )
-        table, warnings = pairwise_table(problem, variable.strip(), within, other, target_mcse)
+        table, warnings = pairwise_table(
+            problem, variable.strip(), within, other, target_mcse, probability("ci_prob", ci_prob)
+        )
     emit(warnings)
     return table
 

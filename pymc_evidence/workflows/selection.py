@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 
-from pymc_evidence._analyses.families.subsets import Inclusion
+from pymc_evidence._analyses.families.subsets import Inclusion, ModelPrior
 from pymc_evidence._analyses.selection.selecting import select
-from pymc_evidence._core.arguments import RandomSeed, positive_number, require_executor
+from pymc_evidence._core.arguments import RandomSeed, null_values, positive_number, require_executor
 from pymc_evidence._core.parallel import array_work
 from pymc_evidence._core.progress import progress_bar
 from pymc_evidence._core.types import InferenceData, ModelLike
@@ -21,6 +21,8 @@ def select_terms(
     *,
     keep: Sequence[str] = (),
     prior_inclusion: Inclusion = 0.5,
+    model_prior: ModelPrior | None = None,
+    null: Mapping[str, float] | None = None,
     target_mcse: float | None = None,
     executor: Executor | None = None,
     allow_improper: Sequence[str] | None = None,
@@ -48,8 +50,13 @@ def select_terms(
         the common terms of its formula, and a group-specific term such as ``"1|g"`` may be named too.
     keep : list of str, optional
         Terms that stay in all the submodels, with their lower terms.
-    prior_inclusion : float, "beta-binomial" or pair of floats, default 0.5
-        As in `fit_terms`.
+    prior_inclusion : float, dict, "beta-binomial" or pair of floats, default 0.5
+        The prior probability of each term, as in `fit_subsets`.
+    model_prior : callable, optional
+        Takes the frozenset of a submodel's terms, and returns a weight that multiplies its prior probability.
+        Zero or False excludes it, as in ``lambda terms: len(terms) <= 3``.
+    null : dict, optional
+        From a term, or its variable, to the value at which it is left out, if that is not zero.
     target_mcse : float, optional
         The standard error of the inclusion probabilities to work toward; by default 0.004.
     executor : concurrent.futures.Executor, optional
@@ -84,6 +91,8 @@ def select_terms(
             random_seed=random_seed,
             report=report,
         )
-        family, warnings = select(problem, terms, keep, prior_inclusion, target, executor)
+        family, warnings = select(
+            problem, terms, keep, prior_inclusion, model_prior, null_values(null), target, executor
+        )
     emit(warnings)
     return family

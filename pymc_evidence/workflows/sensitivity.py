@@ -17,12 +17,17 @@ from pymc_evidence._analyses.families.grids import (
     require_default_method,
 )
 from pymc_evidence._analyses.families.hypothesis_grids import hypothesis_at_setting
-from pymc_evidence._analyses.hypotheses.factors.verdicts import any_text, hypothesis_text
-from pymc_evidence._core.arguments import RandomSeed, log_jacobians_by_model, optional_log_jacobian
+from pymc_evidence._analyses.hypotheses.factors.verdicts import ALTERNATIVE_NAMES, any_text, hypothesis_text
+from pymc_evidence._core.arguments import (
+    RandomSeed,
+    log_jacobians_by_model,
+    optional_log_jacobian,
+    setting_name,
+)
 from pymc_evidence._core.types import InferenceData, ModelLike
 from pymc_evidence._warnings import emit
 from pymc_evidence.report.evidence import Evidence, declaring
-from pymc_evidence.report.factor import as_evidence
+from pymc_evidence.report.factor import as_evidence, two_names
 
 
 def prior_sensitivity(
@@ -33,6 +38,7 @@ def prior_sensitivity(
     against: str | None = None,
     reference: "Evidence | InferenceData | None" = None,
     name: str = "setting",
+    names: Sequence[str] | None = None,
     refit: bool = False,
     sample: Sampler | None = None,
     executor: Executor | None = None,
@@ -59,7 +65,10 @@ def prior_sensitivity(
     reference : Evidence, optional
         What a single model is compared with. By default, itself at the first setting.
     name : str, default "setting"
-        The name of the table's index.
+        The name of the table's index. A plot has it on its axis, or by default the name of `build`'s
+        parameter.
+    names : pair of str, optional
+        What to call the two sides of the Bayes factor, in print and in a plot.
     refit : bool, default False
         Fit at every setting. That is also done for fewer than five settings, and for a `method`,
         `proposal` or fixed effort of your own choice.
@@ -73,8 +82,8 @@ def prior_sensitivity(
     -------
     pandas.DataFrame
         Indexed by setting, with the columns ``log_bf``, ``log_bf_mcse``, ``log_evidence``,
-        ``reference_log_evidence``, ``warning``, and ``error``, the message if that setting failed.
-        Pass it to `plot_sensitivity`.
+        ``reference_log_evidence``, ``bf_for``, ``bf_against``, ``reliable``, ``warning``, and ``error``, the
+        message if that setting failed. Pass it to `plot_sensitivity`.
     """
     if not callable(build):
         raise TypeError(
@@ -83,6 +92,7 @@ def prior_sensitivity(
     settings = list(grid) if isinstance(grid, Iterable) else []
     if not settings:
         raise ValueError("`grid` must hold at least one setting.")
+    names = None if names is None else two_names(names)
     fixed = None if reference is None else as_evidence(reference, "`reference`")
     carried = not refit and can_reweight(len(settings), options)
     batches = into_stretches([partial(build, setting) for setting in settings], carried)
@@ -93,7 +103,10 @@ def prior_sensitivity(
     outcomes = run_jobs(batches, sample, options, executor, random_seed, progressbar, score)
     for outcome, jacobian in zip(outcomes, jacobians, strict=True):
         outcome.results = _declaring(outcome.results, jacobian)
-    table, warnings = gather_grid(settings, name, outcomes, fixed, check_data)
+    other = any_text("`against`", against)
+    sides = (statement, ALTERNATIVE_NAMES.get(other, other)) if statement else None
+    table, warnings = gather_grid(settings, name, outcomes, fixed, check_data, names or sides)
+    table.attrs["setting"] = setting_name(build) if name == "setting" else name
     emit(warnings)
     return table
 

@@ -64,11 +64,11 @@ def test_table():
     assert list(table.index) == ["b", "a"]
     share = special.expit(2 - np.log(3))
     error = share * (1 - share) * 0.05
-    expected = [[0, -1, 0.04, 0, 0, share, error, 0], [1, -3, 0.03, -2, 0.05, 1 - share, error, 0]]
+    expected = [[0, -1, 0.04, 0, 0, share, error, 0, 1], [1, -3, 0.03, -2, 0.05, 1 - share, error, 0, 1]]
     np.testing.assert_allclose(table.to_numpy(float), expected)
     assert (
         " ".join(table.columns)
-        == "rank log_evidence mcse log_bf log_bf_mcse probability probability_mcse warning"
+        == "rank log_evidence mcse log_bf log_bf_mcse probability probability_mcse warning reliable"
     )
 
 

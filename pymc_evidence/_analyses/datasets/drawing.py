@@ -1,6 +1,6 @@
 """Simulate data sets from a model's prior, or say why that cannot be done."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,20 +60,32 @@ def simulate(
 ) -> dict[str, Array]:
     """Return so many draws of some variables. The model must be a copy, since drawing seeds it."""
     outputs = [graphs.as_tensor(model[name]) for name in names]
+    return dict(zip(names, draw_from_prior(model, outputs, count, what, rng), strict=True))
+
+
+def draw_from_prior(
+    model: pm.Model,
+    outputs: list[TensorVariable],
+    count: int,
+    what: str,
+    rng: np.random.Generator,
+    change: Callable[[list[TensorVariable]], list[TensorVariable]] = list,
+) -> list[Array]:
+    """Return so many draws of some graphs of a model, or of what `change` makes of them."""
     if reason := _obstacle(model, outputs):
         raise ValueError(f"Data cannot be simulated from {what}, since {reason}. {_ASK}.")
     cuts = _cuts(model, outputs)
     try:
-        drawn = _draw([*outputs, *cuts.values()], count, rng)
+        drawn = _draw([*cuts.values(), *change(outputs)], count, rng)
     except Exception as error:
         reason = str(error).partition("\n")[0]
         raise ValueError(f"Data cannot be simulated from {what}: {reason}. {_ASK}.") from error
-    if cut := [name for name, kept in zip(cuts, drawn[len(names) :], strict=True) if not kept.all()]:
+    if cut := [name for name, kept in zip(cuts, drawn, strict=False) if not kept.all()]:
         raise ValueError(
             f"Data cannot be simulated from {what}, since a transform cuts the prior of {quoted(cut)}. "
             f"{_ASK}."
         )
-    return dict(zip(names, drawn, strict=False))
+    return drawn[len(cuts) :]
 
 
 def _obstacle(model: pm.Model, outputs: Sequence[TensorVariable]) -> str | None:

@@ -61,7 +61,7 @@ def group_table(
     )
     if runs:
         table["mcse"] = np.max([error(name) for name in _COLUMNS.values()], axis=0)
-    table["warning"] = bool(warnings)
+    table["warning"], table["reliable"] = bool(warnings), not warnings
     shared = summary_of({subject: one for subject, (_, one) in outcomes.items()}, "subject")
     of_scores = getattr(scores, "attrs", {}).get("notes", ())
     unchecked = [note for note in of_scores if "check_data=False," in note]
@@ -73,6 +73,7 @@ def group_table(
     table.attrs.update(
         notes=(*map(str, warnings), *shared.notes, *unchecked, *on_wide_priors(of_scores), note),
         omnibus_risk=float(found.risk),
+        models=len(table),
     )
     return table, [*shared.warnings, *warnings]
 

@@ -16,7 +16,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,12 +36,15 @@ from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.budget import Work, silent
 from pymc_evidence._core.compat import is_bambi
 from pymc_evidence._core.findings import Findings
+from pymc_evidence._core.provenance import Provenance
 from pymc_evidence._core.text import quoted
 from pymc_evidence._core.types import ModelLike
 from pymc_evidence._inference.batched.from_the_prior import BatchEffort
 from pymc_evidence._model.evaluation.rewriting import GRAPH_LOCK
+from pymc_evidence._model.priors.description import describe_priors
 from pymc_evidence._model.reading import bambi
 from pymc_evidence._model.reading.fit import unwrap
+from pymc_evidence._model.reading.space import Space
 from pymc_evidence._warnings import EvidenceWarning, UnreliableEvidenceWarning
 from pymc_evidence.report.design import PAIR, TRUTH, Design, reaches
 
@@ -50,20 +53,43 @@ _TRIED = 2  # runs with which each later setting is checked, before the first is
 _MAX_VALUES = 200_000_000  # that are simulated at one setting. They take some gigabytes.
 _SPARE = 0.05  # of the usual spare work, at each setting
 
+_METHODS = {
+    "importance": "batch",
+    "tempering": "bridge",
+    "exact": "exact",
+}  # of a score, as a report has them
+
 Draws = dict[str, Array]  # (run, ...) by name
+
+
+class Run(NamedTuple):
+    """A data set's log Bayes factor, its error, whether it is reliable, and why not."""
+
+    log_bf: float
+    mcse: float
+    reliable: bool
+    error: str | None
+
+    @classmethod
+    def failed(cls, error: str | None) -> "Run":
+        """Return a run without a Bayes factor."""
+        return cls(np.nan, np.nan, False, error)
 
 
 @dataclass
 class Study:
     """What makes the models and the data, and what has been found on the way."""
 
-    build: Callable[[Any], Sequence[ModelLike]]
+    build: Callable[[Any], Any]
     truth: Callable[[Any], ModelLike] | None
     settings: Sequence[Hashable]
     simulations: int
-    threshold: float
+    threshold: float | tuple[float, float]
     call: Call
     found: Findings = field(default_factory=Findings)
+    provenance: Provenance | None = None  # of the first setting's priors
+    methods: list[str] = field(default_factory=list)
+    looks: dict[int, pd.Series] = field(default_factory=dict)  # the log Bayes factors at each, if sequential
 
     @property
     def sources(self) -> Array:
@@ -76,23 +102,24 @@ class Study:
             built = self.build(setting)
         if not isinstance(built, tuple | list) or len(built) != 2:
             raise TypeError(
-                f"`build` must return a pair of models, not {type(built).__name__} as at {setting}."
+                f"`build` must return a pair of models, not {type(built).__name__} as at {setting}. To test "
+                "hypotheses about one model, pass `statement`."
             )
-        return [_pymc_copy(model, "What `build` returns") for model in built]
+        return [pymc_copy(model, "What `build` returns") for model in built]
 
     def makers(self, setting: Hashable, pair: Sequence[pm.Model]) -> dict[str, pm.Model]:
         """Return the models that make the data, by what a message calls them."""
         if not self.truth:
             return {f"the {name} model": model for name, model in zip(PAIR, pair, strict=True)}
         with GRAPH_LOCK:
-            return {"`truth`": _pymc_copy(self.truth(setting), "What `truth` returns")}
+            return {"`truth`": pymc_copy(self.truth(setting), "What `truth` returns")}
 
     def draw(
         self, setting: Hashable, pair: Sequence[pm.Model], sources: Mapping[str, pm.Model], count: int
     ) -> Draws:
         """Simulate so many runs of every source."""
         found = []
-        for what, model in sources.items():
+        for place, (what, model) in enumerate(sources.items()):
             names = simulated_names(model, pair, what)
             if self.truth:
                 require_same_covariates(model, pair, names)
@@ -104,7 +131,7 @@ class Study:
                     f"At {setting} the runs would hold {size * len(self.sources):,} values, and may hold "
                     f"{_MAX_VALUES:,}. Use fewer `simulations`, and join the runs of several calls."
                 )
-            found.append(simulate(model, names, count, what, self.call.rng))
+            found.append(self.simulate(place, model, names, count, what))
             for theirs in (growth.shapes_in([other], names) for other in pair):
                 made = {name: found[-1][name].shape[1:] for name in theirs}
                 if wrong := {name: shape for name, shape in made.items() if shape != theirs[name]}:
@@ -113,6 +140,10 @@ class Study:
                         f"{theirs}. Give them all the size that the setting stands for."
                     )
         return {name: np.concatenate([one[name] for one in found]) for name in found[0]}
+
+    def simulate(self, place: int, model: pm.Model, names: Sequence[str], count: int, what: str) -> Draws:
+        """Draw from the source at one place."""
+        return simulate(model, names, count, what, self.call.rng)
 
     def check(self, setting: Hashable, pair: Sequence[pm.Model], draws: Draws) -> None:
         """Refuse a pair that cannot be compared on the first of some runs."""
@@ -131,17 +162,25 @@ class Study:
         datasets = [dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True)]
         keys = pd.Series([b"".join(values.tobytes() for values in one.values()) for one in datasets])
         different = {row: datasets[row] for row in keys.drop_duplicates().index}
-        effort = BatchEffort(_TARGET, _SPARE * Work.SPARE / len(different))
+        runs = self.score(pair, different, BatchEffort(_TARGET, _SPARE * Work.SPARE / len(different)))
+        return pd.DataFrame(runs).iloc[keys.factorize()[0]].reset_index(drop=True)
+
+    def score(
+        self, pair: Sequence[pm.Model], datasets: Mapping[Hashable, Draws], effort: BatchEffort
+    ) -> list[Run]:
+        """Return the Bayes factor of each data set."""
+        self.provenance = self.provenance or Provenance.of_comparison(
+            [describe_priors(Space(model)) for model in pair]
+        )
         scores, found = score_all(
             dict(zip(PAIR, pair, strict=True)),
-            different,
+            datasets,
             effort,
             replace(self.call, report=silent, simulated=True),
         )
         self.found += found
-        rows = [_bayes_factor(*pair_of_scores) for pair_of_scores in zip(*scores.values(), strict=True)]
-        table = pd.DataFrame(rows, columns=["log_bf", "mcse", "reliable", "error"])
-        return table.iloc[keys.factorize()[0]].reset_index(drop=True)
+        self.methods += {_METHODS[one.method]: None for own in scores.values() for one in own if one.method}
+        return [_bayes_factor(*pair_of_scores) for pair_of_scores in zip(*scores.values(), strict=True)]
 
     def fixed(self) -> pd.DataFrame:
         """Return the runs, with data of their own at each setting."""
@@ -175,9 +214,9 @@ class Study:
             seen = {name: growth.start_of(values, shape[name])[running] for name, values in draws.items()}
             table = _labelled(self.factors(pair, seen), setting, self.sources[running]).set_index(running)
             table["size"] = setting if isinstance(setting, Real) else sum(np.prod(s) for s in shape.values())
-            goes_on = (
-                table["reliable"] & ~reaches(table["log_bf"].abs(), self.threshold) & (pair is not pairs[-1])
-            )
+            self.looks[place] = table["log_bf"]
+            for_first, for_second = reaches(table["log_bf"], self.threshold)
+            goes_on = table["reliable"] & ~(for_first | for_second) & (pair is not pairs[-1])
             parts.append(table[~goes_on])
             if not len(running := running[goes_on]):
                 break
@@ -193,7 +232,9 @@ class Study:
             for small, large in zip(pair, pairs[-1], strict=True):
                 growth.require_same_start(setting, small, large, dataset, shape, self.call.rng)
 
-    def design(self, sequential: bool) -> tuple[Design, list[EvidenceWarning]]:
+    def design(
+        self, sequential: bool, names: tuple[str, str], setting_name: str
+    ) -> tuple[Design, list[EvidenceWarning]]:
         """Return the design, and its warnings, not yet raised."""
         runs = self.sequential() if sequential else self.fixed()
         warnings = list({type(warning): warning for warning in self.found.warnings}.values())
@@ -209,11 +250,19 @@ class Study:
             threshold=self.threshold,
             sequential=sequential,
             notes=notes,
+            names=names,
+            setting_name=setting_name,
+            paths=self._paths() if sequential else None,
+            _provenance=(self.provenance or Provenance()).with_methods(self.methods).to_json(),
         )
         return design, warnings
 
+    def _paths(self) -> pd.DataFrame:
+        paths = pd.DataFrame(self.looks).reindex(columns=range(len(self.settings)))
+        return paths.set_axis(pd.Index(list(self.settings), tupleize_cols=False), axis=1)
 
-def _pymc_copy(model: ModelLike, what: str) -> pm.Model:
+
+def pymc_copy(model: ModelLike, what: str) -> pm.Model:
     """Return a copy of a PyMC model, or of the one inside a Bambi model."""
     if not is_bambi(model):
         return copy_of(model, what)
@@ -226,13 +275,12 @@ def _pymc_copy(model: ModelLike, what: str) -> pm.Model:
     return copy_of(unwrap(model), what)
 
 
-def _bayes_factor(first: Score, second: Score) -> tuple[float, float, bool, str | None]:
-    """Return a run's log Bayes factor, its error, whether it is reliable, and why not."""
+def _bayes_factor(first: Score, second: Score) -> Run:
     log_bf = first.value + first.log_jacobian - second.value - second.log_jacobian
     doubt = (
         first.doubt or second.doubt or ("Neither model can produce these data." if np.isnan(log_bf) else None)
     )
-    return log_bf, np.hypot(first.mcse, second.mcse), not doubt, doubt
+    return Run(log_bf, np.hypot(first.mcse, second.mcse), not doubt, doubt)
 
 
 def _labelled(table: pd.DataFrame, setting: Hashable, sources: Array) -> pd.DataFrame:

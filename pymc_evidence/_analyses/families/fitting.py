@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from inspect import signature
 from typing import Any, TypeAlias
@@ -23,6 +23,7 @@ from pymc_evidence._core.types import InferenceData, ModelLike
 from pymc_evidence._inference.diagnostics.verdict import is_reliable
 from pymc_evidence._model.evaluation.jobs import Job, built_apart, run_each
 from pymc_evidence._model.evaluation.rewriting import GRAPH_LOCK
+from pymc_evidence._model.reading.export import data_groups
 from pymc_evidence._model.reading.fit import unwrap
 from pymc_evidence._model.reading.space import logp_at_origin
 from pymc_evidence._pipeline.evidence import Outcome, find_evidence
@@ -47,6 +48,7 @@ class BuildResult:
     posteriors: list[xr.Dataset | None] = field(default_factory=list)
     advice: list[EvidenceWarning] = field(default_factory=list)
     error: str | None = None
+    data: dict[str, xr.Dataset] = field(default_factory=dict)  # of the first model, as a fit's groups
 
 
 def default_sampler(model: ModelLike, random_seed: int) -> InferenceData:
@@ -115,9 +117,9 @@ def fit_each(
     found = []
     for build in builds:
         try:
-            found.append(
-                record([fit_and_integrate(model, sample, options, rng) for model in build_models(build)])
-            )
+            models = build_models(build)
+            result = record([fit_and_integrate(model, sample, options, rng) for model in models])
+            found.append(replace(result, data=data_groups(unwrap(models[0]))))
         except Exception as error:
             found.append(failed(error))
     return found

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_evidence._analyses.families.fitting import BuildResult
+from pymc_evidence._core.text import quoted
 from pymc_evidence._inference.diagnostics.priors import on_wide_priors
 from pymc_evidence._warnings import EvidenceWarning, FailedModelWarning
 from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import divide
 from pymc_evidence.report.family import ModelFamily
-from pymc_evidence.report.table import Comparison, comparison_table, unreliable_warnings
+from pymc_evidence.report.table import Comparison, comparison_table, unreliable_warnings, with_directions
 
 _EXAMPLE = "log_jacobian=-np.log(y).sum() in this call, or (None, -np.log(y).sum()) for the second of a pair"
 _COLUMNS = ["log_bf", "log_bf_mcse", "log_evidence", "reference_log_evidence", "warning", "error"]
@@ -38,12 +39,32 @@ def gather_family(
         failures={name: outcome.error for name, outcome in outcomes.items() if outcome.error},
         terms=terms,
         _weights=weights,
+        _data=outcomes[table.index[0]].data,
     )
     return family, [*warnings, *doubts, *unreliable_warnings(evidence)]
 
 
+def unused_null(family: ModelFamily, null: Mapping[str, float]) -> list[EvidenceWarning]:
+    """Warn of names in `null` that no model has. An error would waste the fits."""
+    posteriors = [posterior for posterior in family.posteriors.values() if posterior is not None]
+    known = {name for one in posteriors for name in one.data_vars}
+    known |= {
+        label for one in posteriors for dim, index in one.indexes.items() if dim != "draw" for label in index
+    }
+    unknown = [name for name in null if name not in known]
+    text = (
+        f"`null` names {quoted(unknown)}, which is no variable or label of any model, and so has no effect."
+    )
+    return [EvidenceWarning(text)] if unknown else []
+
+
 def gather_grid(
-    settings: list[Any], name: str, outcomes: Sequence[BuildResult], fixed: Evidence | None, check_data: bool
+    settings: list[Any],
+    name: str,
+    outcomes: Sequence[BuildResult],
+    fixed: Evidence | None,
+    check_data: bool,
+    sides: tuple[str, str] | None,
 ) -> tuple[pd.DataFrame, list[EvidenceWarning]]:
     """Tabulate each setting's Bayes factor: within its pair, or against a `fixed` result or the first."""
     warnings, rows, results = _job_warnings(settings, outcomes), [], {}
@@ -71,6 +92,11 @@ def gather_grid(
         results[f"{name}={setting}"] = second if first.reliable else first
     columns = _COLUMNS + ["log_jacobian"] * any("log_jacobian" in row for row in rows)
     table = Comparison(rows, pd.Index(settings, name=name, tupleize_cols=False), columns)
+    is_pair = any(len(outcome.results) == 2 for outcome in outcomes)
+    single = "the model", "the reference" if fixed else f"the model at {name}={settings[0]}"
+    table = with_directions(
+        table, *(sides or (("the first model", "the second model") if is_pair else single))
+    )
     scored = [result for outcome in outcomes for result in outcome.results] + ([fixed] if fixed else [])
     notes += on_wide_priors(note for result in scored for note in result.notes)
     table.attrs["notes"] = notes + tuple(

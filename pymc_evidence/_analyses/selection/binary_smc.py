@@ -20,6 +20,7 @@ from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.weights import systematic_resample, tempering_step
 
 _RELATIVE_ESS = 0.5  # after each step of the temperature
+_TRIES = 20  # draws for each particle, where the prior excludes some submodels
 _STABLE_SWEEPS, _MAX_SWEEPS = 2, 200  # sweeps in a row that must bring no gain, and sweeps in all
 
 
@@ -28,11 +29,23 @@ def softening_power(log_weights: Array, ess: float, most: float = 1.0) -> float:
     return tempering_step(log_weights, min(ess, _RELATIVE_ESS * np.isfinite(log_weights).sum()), most)
 
 
+def allowed_draws(proposal: LogisticProposal, count: int, rng: np.random.Generator) -> Array:
+    """Return so many draws that the prior allows, perhaps with repeats; or none, if they are too rare."""
+    masks = proposal.draw(count, rng)
+    if not proposal.models.allows(masks).all():
+        masks = proposal.draw(_TRIES * count, rng)
+        masks = masks[proposal.models.allows(masks)]
+    return np.resize(masks, (count if len(masks) else 0, masks.shape[1]))
+
+
 def binary_smc(
-    start: LogisticProposal, log_mass: Callable[[Array], Array], count: int, rng: np.random.Generator
+    start: LogisticProposal, masks: Array, log_mass: Callable[[Array], Array], rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Return rough draws in proportion to exp(`log_mass`), and which terms can substitute for each other."""
-    models, within, masks = start.models, start.within, start.draw(count, rng)
+    """Return rough draws in proportion to exp(`log_mass`), and which terms can substitute for each other.
+
+    `masks` are `allowed_draws` of the `start`.
+    """
+    models, within, count = start.models, start.within, len(masks)
     logp, beta, stable_sweeps = log_mass(masks), 0.0, 0
     if not np.isfinite(logp).any():
         return masks, np.zeros_like(models.lower)

@@ -56,7 +56,7 @@ class SubmodelDensities:
         self._masked = [v for v in space.variables if v.name not in fixed and len(v.indices)]
         self._columns = np.concatenate([v.indices for v in self._masked])
         divided = [v for v in self._masked if priors.is_elliptical(v) and _is_divided(v, zeros)]
-        whole = [v for v in divided if not zeros.collapsed[:, v.place].any()]
+        whole = [v for v in divided if not (zeros.collapsed[:, v.place].any() or zeros.null[v.name].any())]
         self._proportional = [found for v in whole if (found := Proportional.find(space, v, points))]
         density = self._density(problem, divided, points)
         self.has_gradient = density.gradient_fn is not None

@@ -121,16 +121,15 @@ def _sample(
 
 def prior_odds(models: ModelSpace, target: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return each contrast's prior log odds, and their errors."""
-    sets, count = compared_sets(models), len(models.free)
-    if not models.is_nested:
-        p = models.inclusion_probability
-        return np.full(count, np.log(p / (1 - p))), np.zeros(count)
+    sets = compared_sets(models)
+    if not (models.is_nested or models.prior.function):
+        return models.prior.log_odds[models.free], np.zeros(len(models.free))
     if (masks := models.all) is not None:
         log_prior = models.log_prior(masks)
         masses = SetMasses.of(membership(sets, masks), log_prior, 0.0, np.full(len(masks), -np.inf))
-    else:
-        main = main_stratum(models, lambda *_: PriorOnly(), rng)
-        strata = [*rare_strata(main, lambda *_: PriorOnly(), silent, rng), main]
-        make_disjoint(strata, main.masks[:0])
-        masses = draw_to_target(strata, SetMasses.nothing(len(sets)), target / 2, _PRIOR_DRAWS, silent, rng)
+        return masses.log_odds, np.zeros(len(masses.log_odds))
+    main = main_stratum(models, lambda *_: PriorOnly(), rng)
+    strata = [*rare_strata(main, lambda *_: PriorOnly(), silent, rng), main]
+    make_disjoint(strata, main.masks[:0])
+    masses = draw_to_target(strata, SetMasses.nothing(len(sets)), target / 2, _PRIOR_DRAWS, silent, rng)
     return masses.log_odds, masses.log_odds_errors

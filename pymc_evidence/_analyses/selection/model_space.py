@@ -9,7 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_evidence._analyses.families.subsets import Inclusion, inclusion_shapes, log_prior_by_size
+from pymc_evidence._analyses.families.subsets import (
+    Inclusion,
+    ModelPrior,
+    SubmodelPrior,
+    require_two,
+)
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.terms import closed_masks, lower_terms, submodel_name
 from pymc_evidence._core.text import quoted
@@ -37,10 +42,17 @@ def membership(sets: Sequence[SubmodelSet], masks: Array) -> Array:
 
 
 class ModelSpace:
-    """The submodels that have each interaction's lower terms with it, and all the `kept` terms."""
+    """The submodels that have each interaction's lower terms, all the `kept` terms, and some prior mass."""
 
-    def __init__(self, names: Sequence[str], kept: Array, inclusion: Inclusion, labels: bool = False) -> None:
-        self.names, self._inclusion = list(names), inclusion_shapes(inclusion)
+    def __init__(
+        self,
+        names: Sequence[str],
+        kept: Array,
+        inclusion: Inclusion,
+        labels: bool = False,
+        model_prior: ModelPrior | None = None,
+    ) -> None:
+        self.names = list(names)
         self.lower = lower_terms(names, labels)
         self.kept = kept | self.lower[kept].any(axis=0)
         self.free = np.flatnonzero(~self.kept)
@@ -48,40 +60,37 @@ class ModelSpace:
         self.is_nested = bool(self.lower[np.ix_(self.free, self.free)].any())
         if not len(self.free):
             raise ValueError(f"There is no term to leave out: `keep` holds all of {quoted(self.names)}.")
-        if self.is_nested and isinstance(self._inclusion, tuple) and self.all is None:
+        self.prior = SubmodelPrior(names, self.kept, inclusion, model_prior, self._counts)
+        if model_prior and self.all is not None:
+            require_two(len(self.all))
+
+    def _counts(self) -> Array | None:
+        """Return the number of submodels of each size, whatever their prior; None if every subset is one."""
+        if not self.is_nested:
+            return None
+        if (masks := closed_masks(self.lower, self.kept, _MAX_COUNTED)) is None:
             raise ValueError(
                 f"A beta-binomial `prior_inclusion` needs the number of submodels of each size, which with "
                 f"interactions we count only up to {_MAX_COUNTED}. Give a probability instead."
             )
+        return np.bincount(masks[:, self.free].sum(axis=1))
 
     @cached_property
     def all(self) -> Array | None:
         """All the submodels; None if they are too many."""
-        return closed_masks(self.lower, self.kept, _MAX_COUNTED)
+        masks = closed_masks(self.lower, self.kept, _MAX_COUNTED)
+        return None if masks is None else masks[np.isfinite(self.prior.of_function(masks))]
 
     def allows(self, masks: Array) -> Array:
         """Tell which masks are submodels."""
         lacking = (~masks).astype(np.float32) @ self.lower.T.astype(np.float32) if self.is_nested else 0
-        return masks[:, self.kept].all(axis=1) & ~(masks & (np.asarray(lacking) > 0)).any(axis=1)
+        allowed = masks[:, self.kept].all(axis=1) & ~(masks & (np.asarray(lacking) > 0)).any(axis=1)
+        allowed[allowed] = np.isfinite(self.prior.of_function(masks[allowed]))
+        return allowed
 
     def log_prior(self, masks: Array) -> Array:
         """Return the log prior probabilities, but for a constant."""
-        return self._by_size[masks[:, self.free].sum(axis=1)]
-
-    @cached_property
-    def _by_size(self) -> Array:
-        listed = self.all if self.is_nested else None
-        counts = None if listed is None else np.bincount(listed[:, self.free].sum(axis=1))
-        return log_prior_by_size(len(self.free), self._inclusion, counts)
-
-    @property
-    def inclusion_probability(self) -> float:
-        """A term's prior probability, if no term needs another."""
-        return (
-            self._inclusion[0] / sum(self._inclusion)
-            if isinstance(self._inclusion, tuple)
-            else self._inclusion
-        )
+        return self.prior.log_weights(masks)
 
     @property
     def everything(self) -> SubmodelSet:

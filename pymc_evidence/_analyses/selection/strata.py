@@ -13,13 +13,13 @@ with a proposal of its own. The *main* stratum holds the rest. Each submodel cou
 if it is there, and else in the rarest stratum that holds it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
 
-from pymc_evidence._analyses.selection.binary_smc import binary_smc, softening_power
+from pymc_evidence._analyses.selection.binary_smc import allowed_draws, binary_smc, softening_power
 from pymc_evidence._analyses.selection.logistic_proposal import LogisticProposal
 from pymc_evidence._analyses.selection.model_reduction import ModelReduction, PriorOnly
 from pymc_evidence._analyses.selection.model_space import (
@@ -51,7 +51,6 @@ _POLISHING = (
 _MIN_GROWTH = 1 / 20  # of a stratum's draws, that is worth another round
 _EXPANDED_SHARE = 8  # one in so many of the best submodels has its neighbours tried
 _CHUNK = 10_000  # submodels
-_MAX_KEPT_NUMBERS = 2_000_000  # in the parameter draws that are kept for averaging, before the last chunk
 
 
 @dataclass(eq=False)
@@ -70,12 +69,15 @@ class Stratum:
     log_doubt_ratio: float = -np.inf  # the mass that may be wrong, over the mass that the draws show
     masks: Array = field(init=False)
     log_weights: Array = field(init=False)
-    points: Array = field(init=False)  # a draw of the parameters for each of the first submodels
+    log_factors: Array = field(init=False)  # of prior(m) / g(m), under the proposal that each was drawn from
     approximate_log_total: float = field(init=False)  # the mass of the whole set, by Laplace's approximation
 
     def approximate_log_mass(self, masks: Array) -> Array:
         """Return Laplace's approximation of the unnormalised log posterior probabilities."""
-        return self.reduction.approximate(masks) + self.models.log_prior(masks)
+        log_mass = self.models.log_prior(masks)
+        allowed = np.isfinite(log_mass)
+        log_mass[allowed] += self.reduction.approximate(masks[allowed])
+        return log_mass
 
     @property
     def best_particle(self) -> Array:
@@ -104,22 +106,13 @@ class Stratum:
             self.approximate_log_total = log_mean_exp(
                 self.approximate_log_mass(some) - self.proposal.logpmf(some)
             )
-        keeps_points = is_first or (
-            len(self.points) == len(self.masks) and self.points.size <= _MAX_KEPT_NUMBERS
-        )
-
-        rows = np.flatnonzero(self._owns(masks))
-        log_integrals, drawn = self.reduction.estimate(masks[rows], len(rows) if keeps_points else 0, rng)
-        log_weights = np.full(len(masks), -np.inf)
-        log_weights[rows] = (
-            log_integrals + self.models.log_prior(masks[rows]) - self.proposal.logpmf(masks[rows])
-        )
-        points = np.zeros((len(masks) if keeps_points else 0, drawn.shape[1]))
-        points[rows[: len(drawn)]] = drawn
+        log_factors = self.models.log_prior(masks) - self.proposal.logpmf(masks)
+        rows, log_weights = self._owns(masks) & np.isfinite(log_factors), np.full(len(masks), -np.inf)
+        log_weights[rows] = self.reduction.estimate(masks[rows], 0, rng)[0] + log_factors[rows]
 
         self.masks = masks if is_first else np.r_[self.masks, masks]
         self.log_weights = log_weights if is_first else np.r_[self.log_weights, log_weights]
-        self.points = points if is_first else np.r_[self.points, points]
+        self.log_factors = log_factors if is_first else np.r_[self.log_factors, log_factors]
         self.expected_draws += expected
 
     def fit_proposal(self, masks: Array) -> None:
@@ -173,27 +166,53 @@ def _new_stratum(
     reference: Array,
     main_proposal: LogisticProposal | None,
     rng: np.random.Generator,
-) -> Stratum:
-    """Run SMC from each start, and fit a proposal to all runs. The reference is the best submodel so far."""
+) -> Stratum | None:
+    """Run SMC from each start, and fit a proposal to all runs. The reference is the best submodel so far.
+
+    There is no stratum if the prior allows no submodel that can be found in its set.
+    """
     within, size = starts[0].within, 0.5 if main_proposal else 1.0
     stratum = Stratum(models, reduction_at(reference, within), starts[0], reference[None], main_proposal)
     runs = []
-    for start in starts:
-        particles, substitutes = binary_smc(start, stratum.approximate_log_mass, int(size * _PARTICLES), rng)
+    for start, masks in _allowed_starts(starts, int(size * _PARTICLES), rng):
+        particles, substitutes = binary_smc(start, masks, stratum.approximate_log_mass, rng)
         runs.append(particles)
         stratum.particles = np.concatenate(runs)
         stratum.substitutes = stratum.substitutes | substitutes
         stratum.reduction = reduction_at(stratum.best_particle, within)
+    if not runs:
+        return None
     stratum.fit_proposal(stratum.particles)
     stratum.adapt(int(size * _PILOT), rng)
     return stratum
+
+
+def _allowed_starts(
+    starts: Sequence[LogisticProposal], count: int, rng: np.random.Generator
+) -> Iterator[tuple[LogisticProposal, Array]]:
+    """Yield each start with its particles.
+
+    A prior that excludes submodels may leave only the least or the most.
+    """
+    models, within = starts[0].models, starts[0].within
+    ends = np.array([1, len(models.free) - 1]) / len(models.free) if models.prior.function else []
+    for start in [*starts, *(LogisticProposal.independent(models, within, p) for p in ends)]:
+        if len(masks := allowed_draws(start, count, rng)):
+            yield start, masks
 
 
 def main_stratum(models: ModelSpace, reduction_at: ReductionAt, rng: np.random.Generator) -> Stratum:
     """Find the bulk of the mass twice: from submodels with half the terms, and from those with a few."""
     probabilities = 0.5, min(_MAX_SPARSE_PROBABILITY, _FEW_TERMS / len(models.free))
     starts = [LogisticProposal.independent(models, models.everything, p) for p in probabilities]
-    return _new_stratum(models, reduction_at, starts, np.ones(len(models.names), bool), None, rng)
+    if (
+        main := _new_stratum(models, reduction_at, starts, np.ones(len(models.names), bool), None, rng)
+    ) is None:
+        raise ValueError(
+            "`model_prior` gave no weight to any of the thousands of submodels that were tried. To fit a few "
+            "chosen ones, use `fit_models`."
+        )
+    return main
 
 
 def rare_strata(
@@ -215,7 +234,8 @@ def rare_strata(
         report("Sampling rare submodels", len(strata) / len(rare_sets))
         start = replace(main.proposal, within=within, floor=_LOOSE_FLOOR)
         reference = within.nearest(main.best_particle)
-        strata.append(_new_stratum(models, reduction_at, [start], reference, main.proposal, rng))
+        if stratum := _new_stratum(models, reduction_at, [start], reference, main.proposal, rng):
+            strata.append(stratum)
     return sorted(strata, key=lambda stratum: stratum.log_mass)
 
 

@@ -13,7 +13,7 @@ from pymc_evidence._analyses.hypotheses.language.quantities import Quantities
 from pymc_evidence._core.arguments import names
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.compat import bambi_terms, bambi_variables, is_bambi
-from pymc_evidence._core.terms import NO_TERMS
+from pymc_evidence._core.terms import NO_TERMS, find_term
 from pymc_evidence._core.text import quoted
 from pymc_evidence._core.types import ModelLike
 from pymc_evidence._model.evaluation.function import BatchFunction
@@ -32,6 +32,7 @@ class SelectableTerm:
 
     name: str
     entries: Mapping[str, Array]
+    null: float = 0.0  # the value that stands in the place of zero
 
     def refusal(self, reason: str) -> ValueError:
         """Return the error for a term that cannot be left out."""
@@ -108,8 +109,24 @@ def _each_entry(whole: Reference, quantities: Quantities) -> dict[str, list[Refe
     return found
 
 
+def null_by_term(null: Mapping[str, float], named: Mapping[str, list[Reference]]) -> dict[str, float]:
+    """Return the values of `null` by term. A key is a term, or the variable of some terms."""
+    found = {}
+    # A term's own value prevails over its variable's.
+    for key in sorted(null, key=named.__contains__):
+        owners = [name for name, own in named.items() if any(key in (one.name, one.text) for one in own)]
+        for name in [key] if key in named else owners or [find_term("null", key, list(named))]:
+            if key not in named and owners and not all(key in (one.name, one.text) for one in named[name]):
+                raise ValueError(
+                    f"`null` names {key!r}, which is only a part of the term {name!r}. A term has one null "
+                    "value."
+                )
+            found[name] = null[key]
+    return found
+
+
 def resolve(
-    named: Mapping[str, list[Reference]], quantities: Quantities, points: Array
+    named: Mapping[str, list[Reference]], quantities: Quantities, points: Array, null: Mapping[str, float]
 ) -> list[SelectableTerm]:
     """Trace the terms to free variables, and require that no two share an entry."""
     terms, owners = [], dict[tuple[str, int], str]()
@@ -118,6 +135,11 @@ def resolve(
         for reference in references:
             variable, places = reference.name, reference.places
             if not quantities.is_free(variable):
+                if null.get(name):
+                    raise ValueError(
+                        f"`null` gives {name!r} the value {null[name]:g}, but {reference.text!r} is "
+                        "computed from other variables. Make a free variable the term."
+                    )
                 variable, places = _factor_of(SelectableTerm(name, {}), reference, quantities, points)
             entries[variable] = np.union1d(entries.get(variable, places), places)
         for entry in ((variable, place) for variable, places in entries.items() for place in places):
@@ -126,7 +148,7 @@ def resolve(
                     f"The terms {owners[entry]!r} and {name!r} share an entry of {entry[0]!r}. Give each "
                     "entry to one term."
                 )
-        terms.append(SelectableTerm(name, entries))
+        terms.append(SelectableTerm(name, entries, null.get(name, 0.0)))
     return terms
 
 

@@ -1,6 +1,7 @@
 """What it takes to set a term to zero: its own coordinates, and those that collapse with a scale.
 
-A *pin* is the value that stands for zero: so small that it changes no density, but keeps logs finite.
+A *pin* is the value that stands for zero: so small that it changes no density, but keeps logs finite. Where a
+term has another null value, "zero" means that value, and the pin is as near to it as floating point allows.
 """
 
 from collections.abc import Sequence
@@ -27,6 +28,7 @@ from pymc_evidence._model.reading import graphs
 from pymc_evidence._model.reading.space import Space, Variable, flatten
 
 _APPROACH = 2 / 3, 1 / 3, 0.21  # powers of `tiny`: 1e-16, 1e-8 and 1e-5 in double precision
+_SPACINGS = 64  # of floating point numbers, between a null value and its pin
 _FROM_THE_PRIOR = 32  # points at which a limit is confirmed, since a submodel may lie far from the fit
 
 
@@ -41,6 +43,7 @@ class Zeros:
     bounded: Array  # the coordinates for which zero is the end of their range
     limits: dict[str, int]  # for each variable that collapses, the number of the formula for its limit
     sizes: dict[str, float]  # of each variable in the full model
+    null: dict[str, Array]  # the value of each variable's entries without their terms
 
 
 def tiny(space: Space) -> float:
@@ -73,6 +76,10 @@ def find_zeros(
     for row, term in zip(zeroed, terms, strict=True):
         for name, places in term.entries.items():
             row[_coordinates(space, term, by_name[name], places)] = True
+    null = {v.name: np.zeros(v.shape) for v in space.variables}
+    for term in terms:
+        for name, places in term.entries.items():
+            null[name].reshape(-1)[places] = term.null
     at = partial(_pins, space, terms, values, points[0], zeroed.any(axis=0))
     pins = at(tiny(space))
     for term, row in zip(terms, zeroed, strict=True):
@@ -90,6 +97,7 @@ def find_zeros(
         _require_normalised(term, [v.name for v in space.variables if row[v.place].any()], reasons)
     return Zeros(
         zeroed=zeroed,
+        null=null,
         collapsed=collapsed,
         pins=pins,
         approach=[at(tiny(space) ** power) for power in _APPROACH],
@@ -124,19 +132,28 @@ def _pins(
     share: float,
 ) -> Array:
     small = {name: value[:1].copy() for name, value in values.items()}
-    for name, places in (entry for term in terms for entry in term.entries.items()):
-        small[name].reshape(-1)[places] = share * np.median(flatten([values[name]])[:, places], axis=0)
+    is_discrete = {v.name: v.discrete for v in space.variables}
+    for term in terms:
+        for name, places in term.entries.items():
+            way = np.median(flatten([values[name]])[:, places], axis=0) - term.null
+            step = np.sign(way) * np.maximum(share * np.abs(way), bool(share) * _resolution(space, term))
+            small[name].reshape(-1)[places] = term.null + (0 if is_discrete[name] else step)
     return np.where(zeroed, space.unconstrain(small)[0], point)
+
+
+def _resolution(space: Space, term: SelectableTerm) -> float:
+    """Return the least distance from a term's null value that its transform can still tell from none."""
+    return _SPACINGS * max(space.precision, float(np.finfo(float).eps)) * abs(term.null)
 
 
 def _require_zero(space: Space, term: SelectableTerm, pinned: Array, usual: dict[str, Array]) -> None:
     found = space.constrain(pinned)
     for name, places in term.entries.items():
-        now, before = (np.abs(flatten([values[name]])[:, places]) for values in (found, usual))
-        if not (now <= np.sqrt(tiny(space)) * before.max()).all():
+        now, before = (np.abs(flatten([values[name]])[:, places] - term.null) for values in (found, usual))
+        if not (now <= np.sqrt(tiny(space)) * before.max() + 4 * _resolution(space, term)).all():
             raise term.refusal(
-                f"Its prior does not let {name!r} be zero, or does so between bounds that vary. Compare "
-                "that submodel by `fit_models`."
+                f"Its prior does not let {name!r} be {f'{term.null:g}' if term.null else 'zero'}, or does "
+                "so between bounds that vary. Compare that submodel by `fit_models`."
             )
 
 

@@ -52,10 +52,13 @@ def to_inferencedata(
         pairs = zip(deterministics, found, strict=True)
         values = {**values, **{v.name: value.reshape(chains, draws, *value.shape[1:]) for v, value in pairs}}
     groups = {"posterior": _dataset(model, values, {"chain": chains, "draw": draws})}
-    for name, data in (("observed_data", observed_values(model)), ("constant_data", constant_values(model))):
-        if data:
-            groups[name] = _dataset(model, data, {})
-    return make_inferencedata(groups)
+    return make_inferencedata(groups | data_groups(model))
+
+
+def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
+    """Return the groups of a fit that hold a model's data."""
+    found = {"observed_data": observed_values(model), "constant_data": constant_values(model)}
+    return {name: _dataset(model, data, {}) for name, data in found.items() if data}
 
 
 def like_the_fit(

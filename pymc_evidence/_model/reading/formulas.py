@@ -34,6 +34,10 @@ class DefaultFormula:
     coefficients: Mapping[str, GraphVariable]  # of each common term's design, by the name of its variable
     improper: Mapping[str, str]  # the variables with flat priors, and what compared models must share of each
     notes: tuple[str, ...]
+    priors: Mapping[
+        str, str
+    ]  # what a report says of some free variables; nothing, where another speaks for one
+    methods: tuple[str, ...]  # what it cites for them
 
     def attach(self, model: pm.Model) -> None:
         """Store this on the model that it describes."""

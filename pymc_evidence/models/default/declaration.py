@@ -65,6 +65,7 @@ class Declaration:
         self._entries: dict[str, tuple[str, Array]] = {}
         self._coefficients: dict[str, GraphVariable] = {}
         self._improper: dict[str, str] = {}
+        self._priors: dict[str, str] = {}
         self._values_of, self._codes_of = cache(self._predictor_data), cache(self._grouping_data)
 
         joint = [term for term in formula.common if prior == "g" or term.has_covariate]
@@ -101,6 +102,8 @@ class Declaration:
             entries=self._entries,
             coefficients=self._coefficients,
             improper=self._improper,
+            priors=self._priors,
+            methods=("g_prior" if prior == "g" else "jzs" if self._is_gaussian else "jzs_on_link",),
             notes=(*response.notes, *checks.design_notes(formula), self._prior_note()),
         ).attach(self.model)
 
@@ -155,7 +158,7 @@ class Declaration:
         return intercept, pm.Deterministic(self._new("sigma"), spread * pt.exp(log_sigma))
 
     def _flat(self, name: str, kind: str) -> GraphVariable:
-        self._improper[name] = kind
+        self._improper[name], self._priors[name] = kind, f"{name.removesuffix('_standardised')} ~ Flat"
         return pm.Flat(self._new(name))
 
     def _extra(self, family: str) -> Any:
@@ -163,7 +166,18 @@ class Declaration:
             return pm.HalfNormal(self._new("dispersion"), _DISPERSION_SD)
         return None if self._response.trials is None else self._data("trials_data", self._response.trials)
 
+    def _describe(self, variable: str, terms: list[Term]) -> None:
+        """Record what a report says of the prior of some terms' effects."""
+        if self._prior == "g" and not terms[0].grouping:
+            prior = "g-prior(g=n)"
+        else:
+            kind = "JZS" if self._is_gaussian else f"StudentT{self._nu}"
+            unit = "" if self._is_gaussian else f", unit={self._sigma:.3g}"
+            prior = f"{kind}(r={self._scales.of(terms[0]):.3g}{unit})"
+        self._priors[variable] = f"{', '.join(term.name for term in terms)} ~ {prior}"
+
     def _g(self, name: str, r: float) -> GraphVariable:
+        self._priors[variable_name(name)] = ""
         return pm.InverseGamma(self._new(name), self._nu / 2, self._nu * r**2 / 2)
 
     def _common_part(self, terms: list[Term], joint_names: list[str]) -> GraphVariable:
@@ -188,6 +202,7 @@ class Declaration:
             self._dim(f"{term.name}_contrast", range(term.width)),
         )
         self._entries[term.name] = name, np.arange(term.width)
+        self._describe(name, [term])
         scale = self._scales.of(term) ** 2 * np.eye(term.width)
         return pm.MvStudentT(name, nu=self._nu, mu=np.zeros(term.width), scale=scale, dims=dim)
 
@@ -197,6 +212,7 @@ class Declaration:
         for term in terms:
             self._entries[term.name] = name, len(labels) + np.arange(term.width)
             labels += [term.name] if term.width == 1 else [f"{term.name} {k}" for k in range(term.width)]
+        self._describe(name, terms)
         root = _root_of_inverse(np.column_stack([term.design() for term in terms]))
         spread = 1.0 if self._prior == "g" else pt.sqrt(self._g("coefficients_g", self._scales.of(terms[0])))
         return pm.MvNormal(
@@ -210,6 +226,7 @@ class Declaration:
         dims = [self._dim(f"{term.grouping.name}_dim", term.grouping.labels)]
         dims += [self._dim(f"{term.name}_contrast", range(term.width))] if term.width > 1 else []
         if self._is_gaussian:
+            self._describe(name, [term])
             # The prior keeps g away from zero, so the centred form has no neck.
             effects = self._sigma * (
                 left_out := pm.Normal(name, 0, pt.sqrt(self._g(f"{term.name}_g", r)), dims=dims)

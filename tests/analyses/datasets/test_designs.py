@@ -37,7 +37,9 @@ def test_each_of_the_pair_makes_the_data(design):
 def test_unreliable_runs_are_shown_and_never_dropped(design):
     doubted = replace(design, runs=design.runs.assign(reliable=design.runs.index % 4 > 0))
     assert (doubted.table["unreliable"] == 0.25).all()
-    assert doubted.table.filter(regex="[^e]$|able$").sum(axis=1).to_numpy() == pytest.approx(1)
+    assert doubted.table[["compelling", "misleading", "undecided", "unreliable"]].sum(
+        axis=1
+    ).to_numpy() == pytest.approx(1)
     assert doubted.calibration.passed is None
 
 

@@ -239,7 +239,7 @@ def test_pairs_within_each_level_of_a_dimension():
     gaps = np.array([(a - b) / 2 for column in y.T for a, b in combinations(column, 2)])
     assert_rows(table, stats.norm.logpdf(gaps) - stats.norm.logpdf(0, 0, 2**0.5))
     assert not table.attrs["notes"]
-    assert repr(pe.pairwise(model, idata, "mu[b]", **QUIET)).splitlines()[1].endswith("False")
+    assert "True" in repr(pe.pairwise(model, idata, "mu[b]", **QUIET))
     other = pe.pairwise(model, idata, "mu[b]", against="mu[b, u] > 0", **QUIET)
     assert list(other.index) == ["u = v"] and other["probability"].isna().all()
 

@@ -182,9 +182,8 @@ def test_particles_find_the_terms_that_can_stand_in_for_each_other():
         return group @ np.log(shares) - 30 * (group.sum(axis=1) != 1) - 5 * masks.sum(axis=1)
 
     with np.errstate(all="ignore"):
-        particles, alike = binary_smc(
-            LogisticProposal.independent(models, models.everything, 0.1), score, 200, np.random.default_rng(0)
-        )
+        start, rng = LogisticProposal.independent(models, models.everything, 0.1), np.random.default_rng(0)
+        particles, alike = binary_smc(start, start.draw(200, rng), score, rng)
     assert alike[40:46, 40:46].all() and alike.sum() - np.diag(alike).sum() == 30
     assert (
         np.abs(particles[:, 40:46].mean(axis=0) - shares) < 3 * np.sqrt(shares * (1 - shares) / 200)

@@ -46,13 +46,17 @@ from pymc_evidence._analyses.hypotheses.tables.batched import batched_masses
 from pymc_evidence._analyses.hypotheses.tables.contrasts import Contrast, find_contrasts
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.findings import ErrorKind, ErrorPart, Estimate, Findings
+from pymc_evidence._core.provenance import Provenance
 from pymc_evidence._inference.diagnostics.estimates import check_estimate
-from pymc_evidence._inference.diagnostics.verdict import total_error
+from pymc_evidence._inference.diagnostics.verdict import Verdict, total_error
+from pymc_evidence._model.priors.description import describe_priors
 from pymc_evidence._pipeline.estimation import estimate_from
 from pymc_evidence._pipeline.methods import METHODS, Settings
 from pymc_evidence._pipeline.problem import Problem
 from pymc_evidence._pipeline.stages import CheckedDraws, Plan
 from pymc_evidence._warnings import prefixed
+from pymc_evidence.report.factor import Probabilities
+from pymc_evidence.report.methods import draws_of
 
 _SMALL_SHARE = np.log(0.05)
 _HINTS, _POINTS = 500, 4000  # of the draws
@@ -159,6 +163,24 @@ class HypothesisTester:
         )
         log_ratio = posterior.estimate.shifted(-prior.estimate.value)
         return log_ratio, posterior.findings + findings + prior_findings
+
+    def probabilities(self, verdict: Verdict) -> Probabilities:
+        """Return an inequality's prior and posterior probability, from the verdict on its log Z_H."""
+        log_prior, whole = verdict.findings.diagnostics["log_prior_mass"], self._whole
+        posterior = min(1.0, float(np.exp(verdict.value + log_prior - whole.estimate.value)))
+        errors = [part.error for part in verdict.errors if part.kind is not ErrorKind.PRIOR_MASS]
+        error = np.linalg.norm([*errors, total_error(whole.estimate, whole.findings)])
+        return Probabilities(float(np.exp(log_prior)), posterior, posterior * float(error))
+
+    def provenance(self, hypotheses: list[Hypothesis]) -> Provenance:
+        """Describe the priors that some hypotheses are about, and how they were integrated."""
+        tested = [one for one in hypotheses if one.constraints]
+        variables = self._encompassing.quantities.behind([c for one in tested for c in one.constraints])
+        methods = ["equality" if one.equalities else "inequality" for one in tested]
+        methods += ["batch" if one in self._batched else "bridge" for one in hypotheses]
+        methods += [draws_of(self.draws.findings.diagnostics)]
+        methods += ["fallback" for one in tested if one in self._masses and one not in self._batched]
+        return describe_priors(self._problem.space, [v.name for v in variables]).with_methods(methods)
 
     def _both_masses(
         self, hypothesis: Hypothesis, cases: list[Hypothesis], encompassing: EncompassingPrior, prior: Mass

@@ -53,8 +53,35 @@ def hypothesis_bayes_factor(
     trace = plot_data(parsed[0], prior.values(parsed[0]), tester.values(parsed[0]))
     verdict = ratio(problem, labels, parts, shared, target_mcse)
     masses = [part.findings.diagnostics.get("log_prior_mass", 0.0) for part in parts]
-    factor = factor_of(verdict, labels, {**verdict.findings.diagnostics, "log_prior_mass": masses})
-    return replace(factor, _trace=trace), verdict.findings.warnings
+    diagnostics = {**verdict.findings.diagnostics, "log_prior_mass": masses}
+    factor = factor_of(verdict, labels, diagnostics, tester.provenance(parsed))
+    found = {
+        label: tester.probabilities(part)
+        for label, one, part in zip(labels, parsed, parts, strict=True)
+        if is_inequality(one) and label != ALTERNATIVE_NAMES[COMPLEMENT]
+    }
+    if against == UNRESTRICTED and hypothesis in found and found[hypothesis].is_near_ceiling:
+        ceiling = 1 / found[hypothesis].prior
+        factor = replace(
+            factor,
+            _ceiling=ceiling,
+            notes=(ceiling_note("This Bayes factor is", f"{ceiling:.3g}"), *factor.notes),
+        )
+    return replace(factor, _trace=trace, _probabilities=found or None), verdict.findings.warnings
+
+
+def is_inequality(hypothesis: Hypothesis) -> bool:
+    """Tell whether a hypothesis has a probability, and is not the whole model."""
+    return bool(hypothesis.constraints) and not hypothesis.equalities
+
+
+def ceiling_note(subject: str, ceiling: str) -> str:
+    """Say that a Bayes factor against the unrestricted model understates what the data show."""
+    return (
+        f"{subject} near the ceiling of {ceiling}, which no data could pass, since the unrestricted model "
+        "includes "
+        'the hypothesis. For the strength of the evidence, pass against="complement", or a point null.'
+    )
 
 
 def shared_findings(problem: Problem, tester: HypothesisTester) -> Findings:

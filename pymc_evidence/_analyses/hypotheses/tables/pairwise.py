@@ -22,15 +22,17 @@ from pymc_evidence._analyses.hypotheses.language.splitting import Single
 from pymc_evidence._analyses.hypotheses.tables.pairs import find_pairs
 from pymc_evidence._analyses.hypotheses.tables.rows import alternative_for, single_row
 from pymc_evidence._analyses.hypotheses.tables.tables import Tabulation
+from pymc_evidence._core.arrays import Array
 from pymc_evidence._pipeline.problem import Problem
 from pymc_evidence._warnings import EvidenceWarning
+from pymc_evidence.report.table import with_directions
 
 _SIGNIFICANT = 4.0  # standard errors, by which two prior densities must differ for a note
 _UNEQUAL = np.log(1.05)  # between two pairs' prior densities. Less changes no conclusion.
 
 
 def pairwise_table(
-    problem: Problem, variable: str, by: list[str], against: str, target: float | None
+    problem: Problem, variable: str, by: list[str], against: str, target: float | None, ci_prob: float
 ) -> tuple[pd.DataFrame, list[EvidenceWarning]]:
     """Return the table, and its warnings, not yet raised."""
     quantities = Quantities(problem)
@@ -39,22 +41,28 @@ def pairwise_table(
     tabulation = Tabulation(problem, quantities, rows)
     table, warnings = tabulation.table(target)
 
-    table.insert(
-        0, "difference", [_mean_difference(tabulation, single) for single in pairs.equalities.values()]
-    )
+    differences = np.array([_difference(tabulation, single, ci_prob) for single in pairs.equalities.values()])
     # The correction says nothing of any other alternative.
     prior = 0.5 ** (2 / np.array(pairs.levels)) if against in ALTERNATIVE_NAMES else np.nan
     probability = special.expit(table["log_bf"] + special.logit(prior))
-    table.insert(3, "prior_probability", prior)
-    table.insert(4, "probability", probability)
-    table.insert(5, "probability_mcse", probability * (1 - probability) * table["log_bf_mcse"])
+    table.insert(2, "prior_probability", prior)
+    table.insert(3, "probability", probability)
+    table.insert(4, "probability_mcse", probability * (1 - probability) * table["log_bf_mcse"])
+    for place, column in enumerate(["difference", "lower", "upper"]):
+        table.insert(place, column, differences[:, place])
+    table = with_directions(
+        table, "equality", "a difference" if against in ALTERNATIVE_NAMES else repr(against)
+    )
+    table.attrs["direction"] += f" The interval holds {100 * ci_prob:g}% of the posterior."
     table.attrs["notes"] += pairs.notes + _unequal_priors(tabulation, table["log_bf_mcse"].max())
     return table, warnings
 
 
-def _mean_difference(tabulation: Tabulation, single: Single) -> float:
+def _difference(tabulation: Tabulation, single: Single, ci_prob: float) -> Array:
+    """Return a difference's posterior mean, and its equal-tailed interval."""
     (equality,) = single.constraints
-    return float(equality.gaps(tabulation.tester.values(Hypothesis((equality,)))).mean())
+    gaps = equality.gaps(tabulation.tester.values(Hypothesis((equality,))))
+    return np.r_[gaps.mean(), np.quantile(gaps, [(1 - ci_prob) / 2, (1 + ci_prob) / 2])]
 
 
 def _unequal_priors(tabulation: Tabulation, error: float) -> tuple[str, ...]:

@@ -11,7 +11,15 @@ import pandas as pd
 
 from pymc_evidence._analyses.hypotheses.factors.encompassing_prior import EncompassingPrior
 from pymc_evidence._analyses.hypotheses.factors.tester import HypothesisTester
-from pymc_evidence._analyses.hypotheses.factors.verdicts import ratio, shared_findings, tester_for, verdict_on
+from pymc_evidence._analyses.hypotheses.factors.verdicts import (
+    ALTERNATIVE_NAMES,
+    ceiling_note,
+    is_inequality,
+    ratio,
+    shared_findings,
+    tester_for,
+    verdict_on,
+)
 from pymc_evidence._analyses.hypotheses.language.hypothesis import Hypothesis
 from pymc_evidence._analyses.hypotheses.language.quantities import Quantities
 from pymc_evidence._analyses.hypotheses.tables.batched import ROW_TARGET
@@ -21,7 +29,8 @@ from pymc_evidence._core.text import quoted
 from pymc_evidence._inference.diagnostics.verdict import Verdict, is_reliable
 from pymc_evidence._pipeline.problem import Problem
 from pymc_evidence._warnings import EvidenceWarning, FailedModelWarning
-from pymc_evidence.report.table import Comparison
+from pymc_evidence.report.factor import Probabilities
+from pymc_evidence.report.table import Comparison, with_directions
 
 _COLUMNS = ["log_bf", "log_bf_mcse", "warning", "error"]
 
@@ -63,6 +72,26 @@ class Tabulation:
         except ValueError as error:
             return error
 
+    def _other_side(self) -> str:
+        others = {row.texts[1] for row in self._rows.values() if isinstance(row, Row)}
+        text = others.pop() if len(others) == 1 else "what it is set against"
+        return text if text in (*ALTERNATIVE_NAMES.values(), "what it is set against") else repr(text)
+
+    def _with_probabilities(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+        """Add the probabilities of any inequalities, and return a note on those at their ceiling."""
+        found, capped = dict[int, Probabilities](), []
+        for place, (name, parts) in enumerate(self.parts.items()):
+            row = self._rows[name]
+            if isinstance(row, Row) and isinstance(parts, list) and is_inequality(row.hypotheses[0]):
+                found[place] = self.tester.probabilities(parts[0])
+                capped += [name] * (found[place].is_near_ceiling and not row.hypotheses[1].constraints)
+        if found:
+            values = np.full((len(table), 2), np.nan)
+            values[list(found)] = [(one.prior, one.posterior) for one in found.values()]
+            table = table.assign(prior_probability=values[:, 0], posterior_probability=values[:, 1])
+        subject = f"The Bayes factor of {quoted(capped)} is"
+        return table, [ceiling_note(subject, "1 / prior_probability")] * bool(capped)
+
     def table(self, target: float | None) -> tuple[pd.DataFrame, list[EvidenceWarning]]:
         """Return the table, and its warnings, not yet raised."""
         shared, own = shared_findings(self._problem, self.tester), Findings()
@@ -77,10 +106,15 @@ class Tabulation:
             )
             own += verdict.findings
         table = Comparison(cells, pd.Index(list(self.parts), tupleize_cols=False), _COLUMNS)
+        table, at_ceiling = self._with_probabilities(
+            with_directions(table, "each row's hypothesis", self._other_side())
+        )
         refused = table["error"].dropna()
         doubts = [str(warning) for warning in (shared + own).warnings if not is_reliable([warning])]
         refusals = [f"{name!r} is refused. {error}" for name, error in refused.items()]
-        table.attrs["notes"] = tuple(dict.fromkeys([*refusals, *doubts, *shared.notes, *own.notes]))
+        table.attrs["notes"] = tuple(
+            dict.fromkeys([*refusals, *doubts, *at_ceiling, *shared.notes, *own.notes])
+        )
         return table, [*shared.warnings, *_first_of_each_kind(own), *_refusal(refused)]
 
 
