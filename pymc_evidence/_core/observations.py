@@ -60,6 +60,7 @@ class Observations(NamedTuple):
     at_point_masses: str | None = None  # the digest of those, if there are others too
     total: str | None = None  # the hash of the sum of the values
     declared: float | None = None  # the user's `log_jacobian`
+    trials: str | None = None  # the hash of a formula's p(successes, trials), in which both are the response
 
     @property
     def size(self) -> int | None:

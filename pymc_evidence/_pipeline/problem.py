@@ -15,6 +15,7 @@ from pymc_evidence._model.priors.prior import Prior
 from pymc_evidence._model.priors.refusals import refuse_random_logp
 from pymc_evidence._model.reading import bambi
 from pymc_evidence._model.reading.fit import unwrap
+from pymc_evidence._model.reading.formulas import default_formula
 from pymc_evidence._model.reading.space import Space
 from pymc_evidence._pipeline.observed import ObservedData, read_observed
 
@@ -58,6 +59,8 @@ def read_problem(
     source = bambi.built(given) if idata is None and is_bambi(given) else given
     model = unwrap(source, idata)
     refuse_random_logp(model)
+    if formula := default_formula(model):
+        formula.require_own_data(model)
     space = Space(model)
     prior = Prior(space, allow_improper, prior_potentials, normalized)
     likelihood_masses = prior.likelihood_masses()

@@ -219,6 +219,10 @@ class Design(Printed):
     def __str__(self) -> str:
         decided = ["for_first", "for_second"] if self._has_truth else OUTCOMES[:2]
         shown = self.table.filter([*decided, *OUTCOMES[2:], "mean_size"])
+        if self._has_truth:
+            shown.attrs["direction"] = "for_first is decided for {}, and for_second for {}.".format(
+                *self.names
+            )
         thresholds = (
             "{:g} for the first and {:g} for the second" if isinstance(self.threshold, tuple) else "{:g}"
         )

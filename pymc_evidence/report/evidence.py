@@ -228,11 +228,12 @@ def declaring(result: Evidence, log_jacobian: float | None) -> Evidence:
 
 def check_comparable(named: Sequence[tuple[str, Evidence]], check_data: bool, example: str) -> Comparable:
     """Refuse named results whose ratios are not Bayes factors; see `check_observations`."""
-    comparable = check_observations(
-        [(name, observations_of(result)) for name, result in named], check_data, example
-    )
+    records = [(name, observations_of(result)) for name, result in named]
+    # Other rows change the unit of a default model's flat prior too, and are then the cause to name.
+    if len({record.size for _, record in records}) > 1:
+        check_observations(records, check_data, example)
     require_same_improper([(name, result.improper) for name, result in named])
-    return comparable
+    return check_observations(records, check_data, example)
 
 
 _JACOBIAN = (

@@ -306,12 +306,13 @@ def test_the_printout_has_the_notes():
         ("y ~ sigma", {"sigma": DATA["x"]}, {}, "needs the name 'sigma'"),
         ("y ~ 0 + a", {}, {}, "Keep the intercept"),
         ("y ~ x + (a/b)", {}, {}, "no nested common terms"),
+        ("cbind(k, n - k) ~ x", {}, {"family": "binomial"}, r"Write p\(successes, trials\)"),
         ("y ~ a +", {}, {}, "could not be parsed"),
         ("a + b", {}, {}, "has no response"),
         ("a ~ x", {}, {}, "'a' must be numeric"),
         ("t ~ x", {}, {"family": "poisson"}, "must hold counts"),
         ("k ~ x", {}, {"family": "binomial"}, r"p\(successes, trials\)"),
-        ("z ~ x", {"z": np.where(DATA["b"], "cat", "dog")}, {"family": "bernoulli"}, r"as z\[label\]"),
+        ("z ~ x", {"z": np.where(DATA["b"], "cat", "dog")}, {"family": "bernoulli"}, r'as z\["label"\]'),
         ("k ~ x", {}, {"family": "poisson", "link": "logit"}, "Choose `link` from 'log'"),
         ("y ~ x", {}, {"scale": {"x": 1}}, "covariates share one scale"),
         ("y ~ a", {}, {"scale": 0}, "`scale` must be a positive number"),
@@ -327,3 +328,56 @@ def test_a_factor_with_too_many_levels_is_refused():
     data = pd.DataFrame({"y": np.arange(2000.0), "id": np.arange(2000).astype(str)})
     with pytest.raises(ValueError, match=r"2000 levels, .* write \(1\|id\)"):
         pe.default_model("y ~ id", data)
+
+
+@pytest.mark.parametrize(
+    ("new", "message"),
+    [
+        ({"x_data": [3.0]}, "computed from the first values of 'x_data'"),
+        ({"x_data": DATA["x"] + 1, "y_data": -DATA["y"]}, "computed from the first values of 'x_data'"),
+        ({"a_data": [0, 1]}, "differ in length"),
+        ({"a_data": np.zeros(len(DATA), int)}, "as after a prediction"),
+    ],
+)
+def test_data_that_were_set_for_a_prediction_are_not_analysed(new, message):
+    pm.set_data(new, model := pe.default_model("y ~ a + x", DATA))
+    with pytest.raises(ValueError, match=message):
+        evidence(model)
+
+
+def test_a_new_response_is_analysed():
+    pe.select_terms(model := pe.default_model("y ~ a + x", DATA), **QUIET)
+    pm.set_data({"y_data": DATA["t"]}, model)
+    assert_family(pe.select_terms(model, **QUIET), DATA, "t")
+
+
+@pytest.mark.parametrize("change", [{"n": 80}, {"k": 0}])
+def test_other_trials_or_successes_are_other_data(change):
+    models = [
+        pe.default_model("p(k, n) ~ b", data, family="binomial") for data in (DATA, DATA.assign(**change))
+    ]
+    with pytest.raises(ValueError, match="different data"):
+        pe.bayes_factor(*models, **QUIET)
+
+
+def test_a_sequential_design_of_a_hypothesis():
+    def build(rows):
+        return pe.default_model("y ~ b", DATA.iloc[:rows])
+
+    def truth(rows):
+        with pm.Model() as model:
+            pm.Normal("y", 4.0 * DATA["b"].to_numpy()[:rows], 1)
+        return model
+
+    options = {
+        "statement": "mean(b=True) > mean(b=False)",
+        "against": "mean(b=True) = mean(b=False)",
+        "truth": truth,
+        "sequential": True,
+    }
+    assert (
+        pe.simulate_bayes_factors(build, [12, 24], simulations=8, **options, **QUIET)
+        .table["for_first"]
+        .item()
+        == 1
+    )

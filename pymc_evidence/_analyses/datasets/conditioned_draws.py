@@ -80,9 +80,8 @@ def _pivot(hypothesis: Hypothesis, quantities: Quantities, points: Array, what: 
     if pivot is None or not pivot.is_constrained:
         raise _refusal(what, "it is not one equality that is linear in a parameter")
     rv, others = pivot.variable.rv, quantities.behind(hypothesis.equalities, direct=True)
-    if getattr(rv.owner.op, "ndim_supp", None) != 0 or any(
-        v.rv is not rv and depends_on(v.rv, [rv]) for v in others
-    ):
+    is_independent = getattr(rv.owner.op, "ndim_supp", None) == 0 or len(pivot.variable.indices) == 1
+    if not is_independent or any(v.rv is not rv and depends_on(v.rv, [rv]) for v in others):
         raise _refusal(what, f"the other parameters in it depend on {rv.name!r} under the prior")
     return pivot
 

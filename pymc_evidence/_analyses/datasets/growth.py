@@ -13,6 +13,7 @@ from pymc_evidence._core.arrays import Array
 from pymc_evidence._model.evaluation.reference import interpret
 from pymc_evidence._model.reading import graphs
 from pymc_evidence._model.reading.data import current_values, observed_values
+from pymc_evidence._model.reading.formulas import default_formula
 from pymc_evidence._model.reading.space import Space
 
 Shapes = dict[str, tuple[int, ...]]
@@ -55,16 +56,26 @@ def require_same_start(
     rng: np.random.Generator,
 ) -> None:
     """Refuse a design whose first rows change as it grows. Each must keep its likelihood, at any point."""
+    if (own := default_formula(small)) and (whole := default_formula(large)):
+        # Each size is standardised afresh, so the parameters differ in meaning, and the data have to tell.
+        for name, values in list(own.data.items())[1:]:
+            if not np.array_equal(values, whole.data.get(name, values)[: len(values)]):
+                raise _rows_changed(setting, name)
+        return
     point = {v.name: rng.normal(0, 0.5, v.free_shape) * (not v.discrete) for v in Space(large).variables}
     cut = {name: start_of(values, shapes[name]) for name, values in dataset.items()}
     before, after = _log_likelihoods(small, cut, point), _log_likelihoods(large, dataset, point)
     for name, (terms, shape) in before.items():
         if name in after and _differ(terms, after[name][0], shape, after[name][1]):
-            raise ValueError(
-                f"With sequential=True a look sees the first rows of the last one, but at {setting} those of "
-                f"{name!r} have another distribution. Let new rows come last, as with `np.tile` and "
-                "not `np.repeat`, and keep the covariates of the old ones."
-            )
+            raise _rows_changed(setting, name)
+
+
+def _rows_changed(setting: Hashable, name: str) -> ValueError:
+    return ValueError(
+        f"With sequential=True a look sees the first rows of the last one, but at {setting} those of "
+        f"{name!r} have another distribution. Let new rows come last, as with `np.tile` and "
+        "not `np.repeat`, and keep the covariates of the old ones."
+    )
 
 
 def _differ(small: Array, large: Array, shape: Sequence[int], whole: Sequence[int]) -> bool:

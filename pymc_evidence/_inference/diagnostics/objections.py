@@ -75,6 +75,13 @@ def different_data(models: list[NamedRecord], sets: list[Linked], example: str) 
             fact = f"{who} observe different values, but were given the same `log_jacobian`."
             remedy = f"Give it only to the model whose response was transformed. {override}"
             yield Objection(ValueError, fact, remedy)
+    by_trials = {model.record.trials: model.name for model in models if model.record.trials}
+    if len(by_trials) > 1 and len(sets) == 1:
+        fact = (
+            f"{listed(by_trials.values())} were fitted to different data: the successes are out of other "
+            "numbers of trials."
+        )
+        yield Objection(ValueError, fact, f"Give all the same trials. {override}")
     for linked in sets if len(sets) > 1 else ():
         if not all(are_equal(amount, linked.declared[0]) for amount in linked.declared):
             who = listed(

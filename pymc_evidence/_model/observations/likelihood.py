@@ -17,6 +17,7 @@ from pymc_evidence._model.observations.point_masses import has_own_logp
 from pymc_evidence._model.reading import graphs
 from pymc_evidence._model.reading.data import current_values
 from pymc_evidence._model.reading.fit import unwrap
+from pymc_evidence._model.reading.formulas import default_formula
 from pymc_evidence._model.reading.space import Space
 
 
@@ -84,6 +85,8 @@ class Likelihood:
     def _is_dummy(self, rv: TensorVariable, filled: Collection[GraphVariable]) -> bool:
         """Tell whether a variable observes only zeros or ones, as a way to add a term of other data."""
         value = self.values[rv]
+        if default_formula(self.model):
+            return False
         if any(root in filled for root in graph_inputs([value])) or not is_blank(current_values([value])[0]):
             return False
         term = self.term(rv)

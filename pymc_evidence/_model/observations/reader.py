@@ -31,6 +31,7 @@ from pymc_evidence._model.observations.transformations import (
     transformation_in_graph,
 )
 from pymc_evidence._model.reading import graphs
+from pymc_evidence._model.reading.formulas import default_formula
 from pymc_evidence._model.reading.space import flatten
 
 Atoms = Mapping[str, Any]  # the point masses of the custom likelihoods, as `Normalisation` gives them
@@ -62,6 +63,12 @@ def records(likelihood: Likelihood, data: DataSets, atoms: Atoms) -> list[Observ
         read = [_read(likelihood, rv, data, atoms) for rv in likelihood.observed]
         columns["variables"] = data.rows(_variables(likelihood, read, data))
         columns |= _pooled(read) | _measure(likelihood, read)
+    if (formula := default_formula(likelihood.model)) and formula.trials:
+        successes, trials = data.evaluate([*likelihood.values.values(), likelihood.model[formula.trials]])[
+            -2:
+        ]
+        # Cantor's pairing makes one number of the two.
+        columns["trials"] = hashes(np.sort((trials + successes) * (trials + successes + 1.0) / 2 + successes))
     return [Observations(*row) for row in zip(*columns.values(), strict=True)]
 
 

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.compat import bambi_design, is_bambi
+from pymc_evidence._core.text import quoted
 from pymc_evidence._core.types import GraphVariable, ModelLike
 
 _ATTRIBUTE = "_evidence_formula"
@@ -33,6 +35,10 @@ class DefaultFormula:
     entries: Mapping[str, tuple[str, Array]]
     coefficients: Mapping[str, GraphVariable]  # of each common term's design, by the name of its variable
     improper: Mapping[str, str]  # the variables with flat priors, and what compared models must share of each
+    # The values that the model was built with, by the names of their `pm.Data`. The response comes first.
+    data: Mapping[str, Array]
+    in_priors: frozenset[str]  # those of them that its priors or its centring were computed from
+    trials: str | None
     notes: tuple[str, ...]
     priors: Mapping[
         str, str
@@ -42,6 +48,24 @@ class DefaultFormula:
     def attach(self, model: pm.Model) -> None:
         """Store this on the model that it describes."""
         setattr(model, _ATTRIBUTE, self)
+
+    def require_own_data(self, model: pm.Model) -> None:
+        """Refuse data that were set for a prediction, or for which the priors are no longer the default ones."""
+        now = {name: model[name].get_value() for name in self.data}
+        changed = [name for name, values in self.data.items() if not np.array_equal(values, now[name])]
+        response = next(iter(now))
+        if stale := [name for name in changed if name in self.in_priors]:
+            fault = f"the priors and the centring were computed from the first values of {quoted(stale)}"
+        elif len({len(values) for values in now.values()}) > 1:
+            fault = "they now differ in length"
+        elif changed and response not in changed:
+            fault = f"the response, {response!r}, is still the first one, as after a prediction"
+        else:
+            return
+        raise ValueError(
+            f"The data of this model were changed by `pm.set_data` ({quoted(changed)}), and {fault}. Call "
+            "`default_model` again, with the data that you want to analyse."
+        )
 
 
 def default_formula(model: ModelLike) -> DefaultFormula | None:

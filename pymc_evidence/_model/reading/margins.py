@@ -183,6 +183,11 @@ class Margins:
         # Copies of the new rows move a median or a rank that those alone may leave as it is.
         more = pd.concat([both, *[grid[own.columns]] * (1 + size // len(grid))], ignore_index=True)
         crowded = np.asarray(term.eval_new_data(more), float).reshape(len(more), -1)[: len(both)]
+        if not np.isfinite(after).all():
+            raise ValueError(
+                f"The term {term.name!r} is not finite where this mean is taken. Give {quoted(own.columns)} "
+                "another value."
+            )
         slack = _ROUNDING * np.abs(before).max(axis=0)
         if not ((np.abs(after[:size] - before) <= slack).all() and (np.abs(crowded - after) <= slack).all()):
             raise ValueError(

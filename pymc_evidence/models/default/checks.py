@@ -15,6 +15,7 @@ from pymc_evidence.models.default.terms import ParsedFormula, Term
 _FEW_VALUES = 7  # as many as a rating scale has. With no more, a column of numbers may be meant as a factor.
 _COLLINEAR = 1e-7  # the share of a column's length that the others leave unexplained, as in R's lm
 _NAMED_CELLS = 3
+_WIDE_OFFSET = 15.0  # exposures seldom differ by a factor of millions
 
 
 def require_no_factors(formula: ParsedFormula) -> None:
@@ -97,6 +98,12 @@ def design_notes(formula: ParsedFormula) -> Iterator[str]:
     yield from _on_cells(formula)
     yield from _on_lower_terms(formula)
     yield from _on_slopes(formula)
+
+
+def offset_notes(formula: ParsedFormula, link: str) -> Iterator[str]:
+    """Say if an offset looks like an exposure whose log was not taken."""
+    if link != "identity" and formula.offset is not None and (span := np.ptp(formula.offset)) > _WIDE_OFFSET:
+        yield f"The offset spans {span:.3g} units of the {link} scale. For an exposure, write offset(log(exposure))."
 
 
 def _on_covariate(covariate: Covariate, formula: ParsedFormula) -> Iterator[str]:

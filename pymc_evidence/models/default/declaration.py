@@ -38,7 +38,7 @@ from pymc_evidence._core.types import GraphVariable
 from pymc_evidence._model.reading.formulas import CommonTerms, DefaultFormula
 from pymc_evidence.models.default import checks
 from pymc_evidence.models.default.families import INTERCEPT_SDS, UNITS, Response, declare_response
-from pymc_evidence.models.default.predictors import Predictor
+from pymc_evidence.models.default.predictors import Covariate, Predictor
 from pymc_evidence.models.default.scales import Scales
 from pymc_evidence.models.default.terms import Grouping, ParsedFormula, Term, variable_name
 
@@ -66,6 +66,7 @@ class Declaration:
         self._coefficients: dict[str, GraphVariable] = {}
         self._improper: dict[str, str] = {}
         self._priors: dict[str, str] = {}
+        self._first_data: dict[str, Array] = {}
         self._values_of, self._codes_of = cache(self._predictor_data), cache(self._grouping_data)
 
         joint = [term for term in formula.common if prior == "g" or term.has_covariate]
@@ -102,9 +103,17 @@ class Declaration:
             entries=self._entries,
             coefficients=self._coefficients,
             improper=self._improper,
+            data=self._first_data,
+            in_priors=frozenset(self._in_priors(joint)),
+            trials="trials_data" if response.trials is not None else None,
             priors=self._priors,
             methods=("g_prior" if prior == "g" else "jzs" if self._is_gaussian else "jzs_on_link",),
-            notes=(*response.notes, *checks.design_notes(formula), self._prior_note()),
+            notes=(
+                *response.notes,
+                *checks.offset_notes(formula, link),
+                *checks.design_notes(formula),
+                self._prior_note(),
+            ),
         ).attach(self.model)
 
     def _new(self, text: str) -> str:
@@ -122,7 +131,17 @@ class Declaration:
 
     def _data(self, name: str, values: Array) -> GraphVariable:
         columns = [self._dim(f"{name}_column", range(values.shape[1]))] if values.ndim == 2 else []
-        return pm.Data(self._new(name), values, dims=(_ROWS, *columns))
+        container = pm.Data(self._new(name), values, dims=(_ROWS, *columns))
+        self._first_data[container.name] = container.get_value()
+        return container
+
+    def _in_priors(self, joint: list[Term]) -> list[str]:
+        """Name the data that were centred, scaled or put into X'X."""
+        slopes = [
+            one for term in self._formula.by_group for one in term.components if isinstance(one, Covariate)
+        ]
+        predictors = [*(one for term in joint for one in term.components), *slopes]
+        return [self._values_of(one).name for one in predictors] + ["offset_data"] * (not self._is_gaussian)
 
     def _predictor_data(self, predictor: Predictor) -> GraphVariable:
         return self._data(f"{predictor.name}_data", predictor.values)

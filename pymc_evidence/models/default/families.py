@@ -60,7 +60,9 @@ def read_response(expression: FormulaPart, data: pd.DataFrame, family: str) -> R
         raise ValueError(f"The response {name!r} must be one value for each row of `data`.")
     event = getattr(expression.part, "reference", None)
     if family == "bernoulli":
-        return Response(name, read_binary(raw, event, repr(name), f"as {name}[label] in the formula"))
+        return Response(
+            name, read_binary(raw, event, repr(name), f'as {name}["label"] in the formula, with the quotes')
+        )
     if event is not None or (len(set(raw)) == 2 and np.asarray(raw).dtype.kind not in "biuf"):
         raise ValueError(f'The response {name!r} is binary. Pass family="bernoulli".')
     if family != "gaussian":

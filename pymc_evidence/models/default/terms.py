@@ -31,6 +31,10 @@ from pymc_evidence.models.default.predictors import (
 
 _FUNCTIONS = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
 _CODINGS = "Sum", "Treatment"  # which C() takes, to no effect here
+_FROM_R = {
+    "cbind": "p(successes, trials)",
+    "Error": "(1|subject), or (a|subject) for a factor within subjects",
+}
 _MAX_TERMS = 1000
 _ROUNDING = 1e-12  # what it leaves of a standardised covariate at its mean
 
@@ -90,7 +94,7 @@ class Term:
     def eval_new_data(self, data: pd.DataFrame) -> Array:
         """Return its columns for other rows, under the name that `formulae` has for that."""
         columns = self.design(lambda one: one.read(data))
-        return np.where(np.abs(columns) > _ROUNDING, columns, 0)
+        return np.where(np.abs(columns) <= _ROUNDING, 0, columns)
 
     def centred(self) -> "Term":
         """Return the term with columns whose means are zero."""
@@ -182,6 +186,9 @@ def _describe(formula: str) -> Any:
     if description.response is None:
         raise ValueError(f"The formula {formula!r} has no response. Write one {example}.")
     _refuse_nesting(formula)
+    for function, instead in _FROM_R.items():
+        if re.search(rf"\b{function}\(", formula):
+            raise ValueError(f"A formula here has no {function}(). Write {instead}.")
     if (count := len(description.common_terms) + len(description.group_terms)) > _MAX_TERMS:
         raise ValueError(
             f"The formula has {count} terms, and may have {_MAX_TERMS}. Drop the highest interactions."

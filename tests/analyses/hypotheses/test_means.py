@@ -154,3 +154,9 @@ def test_every_table_says_that_bambis_priors_favour_the_null():
         ]
     for printed in [family, family.table, family.inclusion, family.matched_inclusion, *tables]:
         assert "favour the null" in " ".join(repr(printed).split())
+
+
+def test_a_mean_outside_the_domain_of_a_term():
+    model = pe.default_model("len ~ log(dose)", DATA.assign(dose=DATA["dose"].astype(float)))
+    with pytest.raises(ValueError, match=r"'log\(dose\)' is not finite"):
+        pe.hypothesis(model, None, "mean(dose=-1) < mean(dose=1)", **QUIET)

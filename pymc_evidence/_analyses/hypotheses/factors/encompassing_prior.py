@@ -69,8 +69,9 @@ _LOGARITHMIC = (
     '"b = 0" and "a = 0 & b = 0". Otherwise test an interval, such as "abs(b) < 0.01".'
 )
 _IN_UNITS_OF_SIGMA = (
-    "Under the default priors, compare means or effects with each other or with zero, and state a size in "
-    'units of sigma, as in "mean(a=high) - mean(a=low) > 0.2 * sigma".'
+    "Under the default priors, compare means with each other, and effects with each other or with zero. "
+    "State "
+    'a size in units of sigma, as in "mean(a=high) - mean(a=low) > 0.2 * sigma".'
 )
 _INFINITE = (
     "Its prior density is infinite, or rests on values beyond floating point, and no limit was found that "

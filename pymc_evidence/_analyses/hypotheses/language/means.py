@@ -29,7 +29,8 @@ def read_mean(text: str, start: int, margins: Margins) -> Mean:
         try:
             return Mean(*_settings(text[start : start + closing.start()], margins), start + closing.end())
         except ValueError as error:
-            errors.append(error)
+            inside = text[start : start + closing.start()]
+            errors += [error] * (inside.count("(") <= inside.count(")"))
     raise errors[0] if errors else ValueError("The parenthesis after mean is not closed.")
 
 
