@@ -50,7 +50,7 @@ class DefaultFormula:
         setattr(model, _ATTRIBUTE, self)
 
     def require_own_data(self, model: pm.Model) -> None:
-        """Refuse data that were set for a prediction, or for which the priors are no longer the default ones."""
+        """Refuse data that were set for a prediction, or whose default priors would be others."""
         now = {name: model[name].get_value() for name in self.data}
         changed = [name for name, values in self.data.items() if not np.array_equal(values, now[name])]
         response = next(iter(now))

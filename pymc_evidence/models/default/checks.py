@@ -103,7 +103,7 @@ def design_notes(formula: ParsedFormula) -> Iterator[str]:
 def offset_notes(formula: ParsedFormula, link: str) -> Iterator[str]:
     """Say if an offset looks like an exposure whose log was not taken."""
     if link != "identity" and formula.offset is not None and (span := np.ptp(formula.offset)) > _WIDE_OFFSET:
-        yield f"The offset spans {span:.3g} units of the {link} scale. For an exposure, write offset(log(exposure))."
+        yield f"The offset spans {span:.3g} on the {link} scale. For an exposure, write offset(log(time))."
 
 
 def _on_covariate(covariate: Covariate, formula: ParsedFormula) -> Iterator[str]:
