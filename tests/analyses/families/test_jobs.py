@@ -134,7 +134,8 @@ def test_models_without_conditionals_are_sampled_by_pymc():
     family = pe.fit_models({"mean": model, "null": null}, **QUIET)
     assert_right(family.evidence["mean"], exact)
     assert family.evidence["null"].log_evidence == pytest.approx(stats.norm.logpdf(1))
-    averaged = family.sample_posterior(200, random_seed=0)
+    with pytest.warns(pe.EvidenceWarning, match="Some models lack 'beta'"):
+        averaged = family.sample_posterior(200, random_seed=0)
     assert np.array_equal(
         averaged.posterior["beta"].isnull().values.ravel(), averaged.sample_stats["model"].values[0] == "null"
     )
