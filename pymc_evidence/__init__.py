@@ -44,6 +44,8 @@ from pymc_evidence.report.plots import (
     plot_sensitivity,
 )
 from pymc_evidence.report.posterior_plots import plot_averaged, plot_group
+from pymc_evidence.report.robustness import Robustness
+from pymc_evidence.report.robustness_plots import plot_robustness
 from pymc_evidence.report.summary import summary
 from pymc_evidence.workflows.compare import bayes_factor, compare
 from pymc_evidence.workflows.compute import compute_evidence
@@ -53,6 +55,7 @@ from pymc_evidence.workflows.family import fit_models, fit_subsets, fit_terms
 from pymc_evidence.workflows.hypotheses import compare_hypotheses, hypothesis, hypothesis_table, pairwise
 from pymc_evidence.workflows.likelihood import maximum_likelihood
 from pymc_evidence.workflows.nested import nested_bayes_factor
+from pymc_evidence.workflows.robustness import robustness
 from pymc_evidence.workflows.selection import select_terms
 from pymc_evidence.workflows.sensitivity import prior_sensitivity
 
@@ -75,6 +78,7 @@ __all__ = [
     "OverlapWarning",
     "PrecisionWarning",
     "PriorWarning",
+    "Robustness",
     "UnreliableEvidenceWarning",
     "bayes_factor",
     "compare",
@@ -104,9 +108,11 @@ __all__ = [
     "plot_hypothesis",
     "plot_inclusion",
     "plot_models",
+    "plot_robustness",
     "plot_sensitivity",
     "prior_sensitivity",
     "probit_model",
+    "robustness",
     "sample_gibbs",
     "save",
     "score_datasets",

@@ -30,7 +30,7 @@ INFERENCE = [
         "estimators",
     ]
 ]
-ANALYSES = [f"_analyses/{name}" for name in ("hypotheses", "families", "selection", "datasets")]
+ANALYSES = [f"_analyses/{name}" for name in ("hypotheses", "families", "selection", "datasets", "robustness")]
 ORDER = ["_core", *MODEL, *INFERENCE, "gibbs", "models", "report", "_pipeline", *ANALYSES, "workflows"]
 TESTS = Path(__file__).parent
 MODULES = sorted(path for path in ROOT.glob("*/**/*.py") if path.name != "__init__.py")

@@ -103,10 +103,12 @@ def require_executor(executor: object) -> None:
         raise TypeError(f"`executor` must be a `concurrent.futures` executor, not {type(executor).__name__}.")
 
 
-def probability(name: str, value: object) -> float:
+def probability(name: str, value: object, remedy: str = "") -> float:
     """Check a number that lies strictly between zero and one."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ValueError(f"`{name}` must lie between 0 and 1, not {value!r}.")
+        raise ValueError(
+            f"`{name}` must lie between 0 and 1, and be neither; not {value!r}. {remedy}".strip()
+        )
     return float(value)
 
 

@@ -28,6 +28,7 @@ from pymc.distributions import (
     shape_utils,
     simulator,
     timeseries,
+    truncated,
 )
 from pymc.distributions import transforms as user_transforms
 from pymc.logprob import abstract, transforms
@@ -105,6 +106,7 @@ class RV:
     Simulator = simulator.SimulatorRV
     StickBreaking = multivariate.StickBreakingWeightsRV
     StudentT = continuous.StudentT.rv_type
+    Truncated = truncated.TruncatedRV
     VonMises = random.VonMisesRV
     Wishart = multivariate.WishartRV
     ZeroSumNormal = multivariate.ZeroSumNormalRV
@@ -204,17 +206,17 @@ def make_inferencedata(groups: dict[str, xr.Dataset]) -> InferenceData:
     return xr.DataTree.from_dict(groups) if ARVIZ_1 else az.InferenceData(**groups)
 
 
-def psis_shape(log_weights: np.ndarray) -> float:
-    """Return the Pareto k of finite log weights, or NaN if their tail is constant."""
+def psis(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return finite log weights smoothed, up to a constant, and their Pareto k; NaN if their tail is flat."""
     with np.errstate(all="ignore"):
         if not ARVIZ_1:
-            k = az.psislw(log_weights.copy())[1]
+            smoothed, k = az.psislw(log_weights.copy())
         else:
             try:
-                k = xr.DataArray(-log_weights, dims="draw").azstats.psislw(dim="draw")[1]
+                smoothed, k = xr.DataArray(-log_weights, dims="draw").azstats.psislw(dim="draw")
             except ValueError:
                 k = np.nan
-    return float(k) if np.isfinite(k) else np.nan
+    return (np.asarray(smoothed), float(k)) if np.isfinite(k) else (log_weights, np.nan)
 
 
 def compile_options(backend: str | None, compile_kwargs: dict[str, Any] | None) -> dict[str, Any] | None:
@@ -360,6 +362,12 @@ def bambi_response(spec: BambiModel) -> tuple[dict[str, np.ndarray], Callable[[s
 
     numeric = [name for name in sorted(named) if pd.api.types.is_numeric_dtype(named[name])]
     return {name: named[name].to_numpy(float) for name in numeric}, evaluate
+
+
+def bambi_rows(spec: BambiModel) -> pd.DataFrame:
+    """Return the rows of its data frame that a Bambi model observes."""
+    index = _bambi_response_component(spec).response.data.index
+    return spec.data if len(index) == len(spec.data) else spec.data[spec.data.index.isin(index)]
 
 
 def bambi_reference_levels(spec: BambiModel) -> dict[str, list[str]]:

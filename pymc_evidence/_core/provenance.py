@@ -1,9 +1,11 @@
 """What a result was computed from, in the words that a methods section needs."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from pymc_evidence._core.text import listed
 from pymc_evidence._core.version import __version__
 
 
@@ -35,13 +37,21 @@ class Provenance(NamedTuple):
         return self._replace(methods=tuple(dict.fromkeys([*self.methods, *methods])))
 
     @classmethod
-    def of_comparison(cls, models: Sequence["Provenance"]) -> "Provenance":
-        """Join those of some models."""
+    def of_comparison(cls, models: Sequence["Provenance"], names: Sequence[object]) -> "Provenance":
+        """Join those of some named models. Where a variable has several priors, each is given its models."""
         clauses = list(dict.fromkeys(clause for model in models for clause in model.priors))
         shared = [clause for clause in clauses if all(clause in model.priors for model in models)]
+        variables = Counter(clause.partition(" ~ ")[0] for clause in clauses)
+
+        def with_owners(clause: str) -> str:
+            if variables[clause.partition(" ~ ")[0]] == 1:
+                return clause
+            owners = (name for name, model in zip(names, models, strict=True) if clause in model.priors)
+            return f"{clause} in {listed(owners)}"
+
         versions = {model.version for model in models}
         return cls(
-            priors=tuple(clause for clause in clauses if clause not in shared),
+            priors=tuple(with_owners(clause) for clause in clauses if clause not in shared),
             shared=tuple(shared),
             version=versions.pop() if len(versions) == 1 else "",
         ).with_methods(method for model in models for method in model.methods)

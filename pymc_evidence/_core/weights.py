@@ -14,7 +14,7 @@ import numpy as np
 from scipy import optimize, special
 
 from pymc_evidence._core.arrays import Array
-from pymc_evidence._core.compat import psis_shape
+from pymc_evidence._core.compat import psis
 
 _MIN_TAIL_FIT = 50  # weights, of which the largest fifth give a Pareto shape
 _MIN_LOG_STEP = -60.0  # of a temperature: small enough for log densities that differ by 1e25
@@ -54,7 +54,7 @@ def kish_ess(log_weights: Array) -> float:
 def pareto_k(log_weights: Array) -> float:
     """Return the shape of a generalised Pareto fit to the largest weights; NaN if there is no tail to fit."""
     finite = log_weights[np.isfinite(log_weights)]
-    return psis_shape(finite) if finite.size >= _MIN_TAIL_FIT and np.ptp(finite) > 1e-9 else np.nan
+    return psis(finite)[1] if finite.size >= _MIN_TAIL_FIT and np.ptp(finite) > 1e-9 else np.nan
 
 
 def systematic_resample(log_weights: Array, count: int, rng: np.random.Generator) -> Array:

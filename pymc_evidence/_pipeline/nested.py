@@ -85,7 +85,7 @@ def find_nested_factor(
     sizes = {"shared": len(shared), "extra": large.space.dim - len(shared)}
     jacobian = {"log_jacobian": above - below} if above != below else {}
     measured = {**ratio.diagnostics, "error_budget": verdict.findings.diagnostics["error_budget"]}
-    provenance = Provenance.of_comparison([describe_priors(problem.space) for problem in problems])
+    provenance = Provenance.of_comparison([describe_priors(problem.space) for problem in problems], labels)
     diagnostics = {"method": settings.method, **sizes, **jacobian, **measured}
     factor = factor_of(verdict, labels, diagnostics, provenance.with_methods(["nested"]))
     return factor, verdict.findings.warnings

@@ -29,6 +29,11 @@ def read_given(given: Any, only: bool, terms: Sequence[str], models: Mapping[Has
             raise ValueError("only=True needs `given`: the terms that the model is to have.")
         return Condition({})
     is_term = isinstance(given, str) and given in terms
+    if isinstance(given, str) and not is_term:  # a model's terms may be written in any order
+        alike = (
+            name for name in models if set(str(name).split(" + ")) == set(map(str.strip, given.split("+")))
+        )
+        given = given if given in models else next(alike, given)
     if isinstance(given, Hashable) and given in models:
         if only or not is_term:
             return Condition({}, given)

@@ -19,6 +19,7 @@ from pymc_evidence.report.table import Comparison
 
 PAIR, TRUTH = ("first", "second"), "truth"
 NAMES = "the first model", "the second model"
+OUT_OF_REACH = "No study can be decided for the hypothesis, however large."
 _MAX_REPORTED = 8  # rows of the table that a report goes through
 _MAX_UNRELIABLE = 0.01  # of the runs. More could change a proportion in the digits that are reported.
 OUTCOMES = "compelling", "misleading", "undecided", "unreliable"
@@ -167,7 +168,8 @@ class Design(Printed):
         text.add(
             f"We ran a {'sequential' if self.sequential else 'fixed'} Bayes factor design analysis"
             f"{text.cite('Schönbrodt and Wagenmakers, 2018')} of {first} against {second}, with "
-            f"{len(self.runs)} studies simulated from "
+            f"{len(self.runs) // len(table):,} studies simulated "
+            f"{'at each setting ' * (not self.sequential)}from "
             f"{'a given true model' if self._has_truth else 'the prior of each in turn'}.",
             f"A study was decided by a Bayes factor of {for_first:g} for {first}, or of {for_second:g} for "
             f"{second}.",
@@ -179,6 +181,7 @@ class Design(Printed):
                 f"{text.literal(self.settings[-1])}"
             )
             text.add(f"It stopped there, or after the last of {looks}.")
+        text.add(*(note.partition(" Pass")[0] for note in self.notes if note.startswith(OUT_OF_REACH)))
         text.add_priors(provenance, "The priors under test", self.notes)
         text.add_methods(provenance, "The Bayes factors were")
         if not table["reliable"].all() or (self.calibration and self.calibration.passed is False):

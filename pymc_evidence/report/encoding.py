@@ -21,12 +21,14 @@ from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import BayesFactor
 from pymc_evidence.report.family import ModelFamily
 from pymc_evidence.report.group import GroupComparison
+from pymc_evidence.report.robustness import Robustness
 from pymc_evidence.report.selected import SelectedFamily
 from pymc_evidence.report.summary import Summary
 from pymc_evidence.report.table import Comparison
 
 RESULTS = {
-    kind.__name__: kind for kind in (Evidence, BayesFactor, ModelFamily, SelectedFamily, Design, Summary)
+    kind.__name__: kind
+    for kind in (Evidence, BayesFactor, ModelFamily, SelectedFamily, Design, Robustness, Summary)
 }
 _RECORDS: dict[str, type] = RESULTS | {"Pool": Pool}
 _TABLES = {kind.__name__: kind for kind in (GroupComparison, Comparison, pd.DataFrame)}

@@ -11,6 +11,7 @@ from pymc_evidence._core.provenance import Provenance
 from pymc_evidence._core.text import listed
 from pymc_evidence._core.types import InferenceData
 from pymc_evidence._inference.diagnostics.verdict import error_budget, is_reliable
+from pymc_evidence._warnings import EvidenceWarning, UnreliableEvidenceWarning, emit
 from pymc_evidence.report.evidence import (
     Evidence,
     Printed,
@@ -30,6 +31,7 @@ from pymc_evidence.report.prose import (
 from pymc_evidence.report.strength import SCALES, read_scale
 
 _Z = 1.96
+_COMPLEMENT = "its complement"
 
 
 class Probabilities(NamedTuple):
@@ -130,6 +132,18 @@ class BayesFactor(Printed):
         """
         if math.isnan(self.log_bf):
             raise ValueError("This Bayes factor is not a number, so it has no strength. See its `warnings`.")
+        if not self.reliable:
+            emit(
+                [UnreliableEvidenceWarning("This Bayes factor is unreliable, so do not report its strength.")]
+            )
+        elif self._ceiling:
+            emit(
+                [
+                    EvidenceWarning(
+                        "This Bayes factor is near its ceiling, so its strength understates the data's."
+                    )
+                ]
+            )
         return read_scale(scale).label(self.log_bf)
 
     def report(self, format: str = "text", *, scale: str = "kass-raftery") -> str:
@@ -146,17 +160,26 @@ class BayesFactor(Printed):
         str
             If the result is unreliable, it says so in place of a conclusion.
         """
-        text, provenance = Paragraph(format, scale), Provenance.from_json(self._provenance)
-        text.add(
-            f"We compared {text.name(self.names[0])} with {text.name(self.names[1])} by their Bayes factor."
-        )
+        self.add_to(text := Paragraph(format, scale))
+        return str(text)
+
+    def add_to(self, text: Paragraph) -> None:
+        """Write the sentences of `report` into a paragraph.
+
+        :meta private:
+        """
+        provenance = Provenance.from_json(self._provenance)
+        # A complement has to follow what it is the complement of.
+        first, second = map(text.name, sorted(self.names, key=lambda name: name == _COMPLEMENT))
+        text.add(f"We compared {first} with {second} by their Bayes factor.")
         text.add_priors(provenance, "The priors under test", self.notes)
         text.add_methods(provenance, "The marginal likelihoods were")
         if not self.reliable:
             text.add_refusal(self.warnings)
-            return str(text)
+            return
         shown = 1 / self if self.log_bf < 0 else self
         favoured, other = map(text.name, shown.names)
+        favoured = "the complement" if favoured == _COMPLEMENT else favoured
         text.add(
             "They include the Jacobian of the transformed response." * ("log_jacobian" in self.diagnostics)
         )
@@ -177,10 +200,9 @@ class BayesFactor(Printed):
                 f"The probability of {text.name(name)} was {prior:.3g} before the data, and "
                 f"{rounded_probability(posterior)} after."
             )
-        return str(text)
 
     def _verdict(self) -> list[str]:
-        if math.isnan(self.log_bf):
+        if math.isnan(self.log_bf) or not self.reliable:
             return []
         if self.log_bf == 0:
             return ["The data favour neither model."]
@@ -256,6 +278,8 @@ def two_names(names: Sequence[str]) -> tuple[str, str]:
     """Check the `names` argument."""
     if isinstance(names, str) or len(names) != 2:
         raise ValueError(f"`names` must hold two names, one for each model, not {names!r}.")
+    if str(names[0]) == str(names[1]):
+        raise ValueError(f"`names` must differ, so that the direction can be told; both are {names[0]!r}.")
     return str(names[0]), str(names[1])
 
 
@@ -284,6 +308,6 @@ def divide(
         warnings=tuple(f"{name}: {text}" for name, result in pairs for text in result.warnings)
         + tuple(map(str, found.warnings)),
         notes=joint_notes(pairs) + found.notes,
-        _provenance=Provenance.of_comparison([provenance_of(first), provenance_of(second)]).to_json(),
+        _provenance=Provenance.of_comparison([provenance_of(first), provenance_of(second)], names).to_json(),
     )
     return factor, found

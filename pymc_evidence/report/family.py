@@ -231,7 +231,9 @@ class ModelFamily(Printed):
     def _own_provenance(self) -> Provenance:
         if self._provenance:
             return Provenance.from_json(self._provenance)
-        return Provenance.of_comparison([provenance_of(result) for result in self.evidence.values()])
+        return Provenance.of_comparison(
+            [provenance_of(result) for result in self.evidence.values()], list(self.evidence)
+        )
 
     def _doubts(self) -> list[str] | None:
         """Return why the family supports no conclusion; None if it does."""
@@ -290,12 +292,19 @@ class ModelFamily(Printed):
         lines = [f"{len(self.table)} models. The most probable:", shown.round(5).to_string()]
         if self._all_terms():
             table = self.inclusion
-            columns = ["probability", "log_bf", "log_bf_mcse", "bf_for", "bf_against"]
+            are_even = np.allclose(table["prior_probability"], 0.5)
+            columns = ["prior_probability"] * (not are_even) + [
+                "probability",
+                "log_bf",
+                "log_bf_mcse",
+                "bf_for",
+                "bf_against",
+            ]
             shown = table[columns + ["reliable"] * bool(table["warning"].any())]
             lines += [
                 "",
                 "Inclusion:",
-                shown.to_string(float_format=short_number),
+                shown.to_string(float_format=short_number, line_width=80),
                 textwrap.fill(table.attrs["direction"], 80),
             ]
         lines += leading_notes(self.table.attrs.get("notes", ()))

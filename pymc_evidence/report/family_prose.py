@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_evidence._core.provenance import Provenance
+from pymc_evidence._core.terms import submodel_name
 from pymc_evidence.report.prose import Paragraph, rounded_factor, rounded_probability, with_error
 
 _MAX_TERMS = 12  # that are each given a clause
@@ -38,19 +39,26 @@ def report_family(
     if doubts is not None:
         text.add_refusal(doubts)
         return
+    # Where submodels are sampled, the weights of those that are listed do not add up to the whole.
+    prior = weights[table.index[0]] / sum(weights.values())
+    before = f", from a prior probability of {prior:.3g}" * (not (are_equal or are_sampled))
     text.add(
-        f"The most probable model was {text.name(table.index[0])}, with posterior probability "
-        f"{rounded_probability(table['probability'].iloc[0])}."
+        f"The most probable model was {_model(text, table.index[0])}, with posterior probability "
+        f"{rounded_probability(table['probability'].iloc[0])}{before}."
     )
     if len(table) > 1 and not table["warning"].iloc[:2].any():
         second = table.iloc[1]
         text.add(
-            f"Its Bayes factor against the next, {text.name(table.index[1])}, was "
+            f"Its Bayes factor against the next, {_model(text, table.index[1])}, was "
             f"{rounded_factor(-second['log_bf'])}, with natural logarithm "
             f"{with_error(-second['log_bf'], second['log_bf_mcse'])}."
         )
     if inclusion is not None:
         _report_terms(text, inclusion[inclusion["log_bf"].notna()])
+
+
+def _model(text: Paragraph, name: object) -> str:
+    return "the one without any of the terms" if name == submodel_name([]) else text.name(name)
 
 
 def _report_terms(text: Paragraph, inclusion: pd.DataFrame) -> None:

@@ -33,7 +33,7 @@ def save(result: Any, path: str | os.PathLike) -> None:
     result : Evidence, BayesFactor, ModelFamily, Design, a summary or a table
         With its notes and any draws.
     path : str or path
-        A file that is there already is replaced, but only once the new one is complete.
+        A file that is there already is replaced, but only once the new one is complete, and never a fit's.
     """
     if not isinstance(result, (*RESULTS.values(), pd.DataFrame)):
         swapped = " The result comes first, and the path second." * isinstance(result, str | os.PathLike)
@@ -44,6 +44,13 @@ def save(result: Any, path: str | os.PathLike) -> None:
     if not target.parent.is_dir():
         raise FileNotFoundError(
             f"`path` is in the folder {str(target.parent)!r}, which does not exist. Make it first."
+        )
+    if target.is_dir():
+        raise IsADirectoryError(f"`path` is the folder {str(target)!r}. Name a file, such as 'result.nc'.")
+    if _holds_a_fit(target):
+        raise FileExistsError(
+            f"{str(target)!r} holds a fit, whose draws would be lost. Choose another `path`. To store an "
+            "evidence with its fit, pass extend_inferencedata=True to `compute_evidence`, and save the fit."
         )
     text = json.dumps((encode := Encoder())(result))
     arrays = {"result": np.frombuffer(text.encode(), np.uint8)} | {
@@ -64,6 +71,14 @@ def save(result: Any, path: str | os.PathLike) -> None:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _holds_a_fit(path: Path) -> bool:
+    try:
+        with xr.open_dataset(path, engine=_ENGINE, group="posterior", decode_cf=False):
+            return True
+    except (OSError, ValueError):
+        return False
 
 
 def load(path: str | os.PathLike) -> Any:
@@ -107,11 +122,10 @@ def _stored_evidence(source: Path) -> Evidence:
     try:
         group = xr.load_dataset(source, engine=_ENGINE, group=GROUP)
     except OSError as error:
-        raise _foreign(source, "has no evidence group, and") from error
+        remedy = "A fit has that group if `compute_evidence` was called with extend_inferencedata=True."
+        raise _foreign(source, "has no evidence group, and", remedy) from error
     return Evidence.from_inferencedata(make_inferencedata({GROUP: group}))
 
 
-def _foreign(source: Path, fault: str) -> ValueError:
-    return ValueError(
-        f"{str(source)!r} {fault} was not written by `pymc_evidence.save`. Compute the result again."
-    )
+def _foreign(source: Path, fault: str, remedy: str = "Compute the result again.") -> ValueError:
+    return ValueError(f"{str(source)!r} {fault} was not written by `pymc_evidence.save`. {remedy}")

@@ -121,6 +121,10 @@ REFERENCES = {
     "Tierney, 1994": (
         "Tierney, L. (1994). Markov chains for exploring posterior distributions. *Annals of Statistics 22*."
     ),
+    "Vehtari, Gelman and Gabry, 2017": (
+        "Vehtari, A., Gelman, A. and Gabry, J. (2017). Practical Bayesian model evaluation using "
+        "leave-one-out cross-validation and WAIC. *Statistics and Computing 27*."
+    ),
     "Zellner, 1986": (
         "Zellner, A. (1986). On assessing prior distributions and Bayesian regression analysis with g-prior "
         "distributions. *Bayesian Inference and Decision Techniques, North-Holland*."

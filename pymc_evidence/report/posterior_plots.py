@@ -113,6 +113,7 @@ def plot_group(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
         if "omnibus_risk" in table.attrs
         else ""
     )
-    ax.set_xlabel(risk + ", not reliable" * bool(table["warning"].any()), fontsize=12)
+    remarks = ", ".join(filter(None, [risk, "not reliable" * bool(table["warning"].any())]))
+    ax.set_xlabel("frequency or probability" + f" ({remarks})" * bool(remarks), fontsize=12)
     ax.legend(fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return ax

@@ -18,6 +18,8 @@ _OUR_NAMES = {
     "its complement",
     "the first model",
     "the second model",
+    "the model",
+    "the reference",
 }
 _MAX_PRIORS, _MAX_DECIMALS = 12, 4
 
@@ -46,7 +48,7 @@ def rounded_factor(log_bf: float) -> str:
 
 def rounded_probability(value: float) -> str:
     """Write a probability, without rounding it to certainty."""
-    return "above 0.999" if value > 0.9995 else "below 0.001" if value < 0.0005 else f"{value:.3f}"
+    return "above 0.999" if value > 0.999 else "below 0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def with_error(value: float, mcse: float) -> str:

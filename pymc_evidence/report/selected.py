@@ -53,9 +53,10 @@ class SelectedFamily(ModelFamily):
         allowed = rng.permutation(np.flatnonzero(condition.holds(pool.masks)))
         if condition.terms and not (len(allowed) and kish_ess(pool.log_weights[allowed]) >= MIN_ESS):
             raise ValueError(
-                "Too few draws were kept of the submodels that `given` allows, since those are improbable or "
-                "excluded. Call `select_terms` again with the terms that are to be in named in `keep`, and "
-                "any others ruled out by `model_prior`."
+                "Too few draws were kept of the submodels that `given` allows. If `model_prior` or the "
+                "hierarchy of terms excludes them, they have no posterior. If they are only improbable, "
+                "call `select_terms` again with the terms that are to be in named in `keep`, and any "
+                "others ruled out by `model_prior`."
             )
         rows = rng.permutation(allowed[systematic_resample(pool.log_weights[allowed], count, rng)])
         models = np.array([submodel_name(compress(terms, mask)) for mask in pool.masks[rows]])

@@ -177,6 +177,16 @@ def comparison_table(
     return table, found.warnings
 
 
+def note_unreliable(table: pd.DataFrame) -> None:
+    """Say beneath a comparison that one unreliable row puts the others' shares in doubt too."""
+    if 0 < len(names := table.index[table["warning"]]) < len(table):
+        note = (
+            f"The marginal likelihood of {quoted(names)} is NOT RELIABLE. So no row's probability can be "
+            "used, nor a Bayes factor against such a row."
+        )
+        table.attrs["notes"] = (note, *table.attrs["notes"])
+
+
 def unreliable_warnings(results: Mapping[Any, Evidence]) -> list[EvidenceWarning]:
     """Return one warning for all the unreliable results."""
     names = [name for name, result in results.items() if not result.reliable]

@@ -15,7 +15,7 @@ from pymc_evidence._pipeline.evidence import evaluate
 from pymc_evidence._warnings import EvidenceWarning, UnreliableEvidenceWarning, emit, prefixed
 from pymc_evidence.report.evidence import Evidence, declaring
 from pymc_evidence.report.factor import BayesFactor, as_evidence, divide, two_names
-from pymc_evidence.report.table import comparison_table, prior_weights, unreliable_warnings
+from pymc_evidence.report.table import comparison_table, note_unreliable, prior_weights, unreliable_warnings
 
 Entry: TypeAlias = "Evidence | InferenceData | ModelLike | tuple[ModelLike, InferenceData | None]"
 
@@ -76,6 +76,7 @@ def compare(
     evidences, advice = _evidences(entries, random_seed, progressbar, options)
     found = dict(zip(results, map(declaring, evidences, jacobians), strict=True))
     table, doubts = comparison_table(found, weights, check_data)
+    note_unreliable(table)
     emit([*advice, *doubts, *unreliable_warnings(found)])
     return table
 

@@ -240,6 +240,10 @@ def simulate_bayes_factors(
 def _thresholds(given: Any) -> float | tuple[float, float]:
     """Return one threshold, or that for the first model and that for the second."""
     is_pair = isinstance(given, tuple | list) and len(given) == 2
+    if isinstance(given, tuple | list) and not is_pair:
+        raise ValueError(
+            f"`threshold` must be one Bayes factor, or a pair with one for each model, not {given}."
+        )
     values = [positive_number("threshold", value) for value in (given if is_pair else [given])]
     if min(values) < 1 < max(values):
         return max(values), 1 / min(values)

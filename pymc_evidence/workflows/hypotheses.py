@@ -32,7 +32,7 @@ from pymc_evidence._core.types import InferenceData, ModelLike
 from pymc_evidence._pipeline.problem import Problem, read_problem
 from pymc_evidence._warnings import emit
 from pymc_evidence.report.factor import BayesFactor
-from pymc_evidence.report.table import comparison_table, prior_weights
+from pymc_evidence.report.table import comparison_table, note_unreliable, prior_weights
 
 
 def hypothesis(
@@ -146,7 +146,8 @@ def compare_hypotheses(
         )
         results, warnings = hypothesis_evidences(problem, texts, target_mcse)
     emit(warnings)
-    return comparison_table(results, weights, check_data=False)[0]
+    note_unreliable(table := comparison_table(results, weights, check_data=False)[0])
+    return table
 
 
 def hypothesis_table(

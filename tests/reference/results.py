@@ -56,6 +56,7 @@ MAKERS = {
     "sensitivity": lambda: pe.prior_sensitivity(
         lambda width: (effect(width), null()), [0.5, 2], sample=few_draws, **QUIET
     ),
+    "robustness": lambda: pe.robustness(effect(), reference=null(), names=(MARKUP, "null"), **QUIET),
     "selection": lambda: pe.select_terms(effect(), terms={MARKUP: "b"}, **QUIET),
     "inclusion": lambda: made("selection").inclusion,
     "averages": lambda: made("selection").summary(),

@@ -1,6 +1,6 @@
 """A copy of a user's model that can hold any of the data sets, so that theirs keeps its own."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import cloudpickle
 import numpy as np
@@ -14,7 +14,6 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar.basic import Cast
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_evidence._analyses.datasets.values import checked
 from pymc_evidence._core.arrays import Array
@@ -42,13 +41,6 @@ def copy_of(model: pm.Model, what: str) -> pm.Model:
 def settable_names(model: pm.Model) -> list[str]:
     """Name what a data set can give a model."""
     return [variable.name for variable in (*model.data_vars, *model.observed_RVs)]
-
-
-def read_by_value(outputs: Iterable[TensorVariable]) -> set[TensorVariable]:
-    """Return the variables whose values, and not only whose shapes, some graphs depend on."""
-    outputs = list(outputs)
-    shapes = [v for v in ancestors(outputs) if v.owner and isinstance(v.owner.op, Shape | Shape_i)]
-    return set(ancestors(outputs, blockers=shapes))
 
 
 def container_of(value: TensorVariable) -> SharedVariable | None:
@@ -95,15 +87,22 @@ class Holder:
     """A private copy of a model, with a container for each of some names and for each of their dimensions.
 
     An observed variable that took its size from a constant follows its container if it is to be `resized`.
+    Any `unnamed` containers are in its graphs already.
     """
 
-    def __init__(self, model: pm.Model, names: Collection[str], resized: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        names: Collection[str],
+        resized: Collection[str] = (),
+        unnamed: Sequence[SharedVariable] = (),
+    ) -> None:
         self.model, self._resized = model, resized
         self._named = {name: self._container(name) for name in settable_names(model) if name in names}
         self._dims = {name: model.named_vars_to_dims.get(name) or () for name in self._named}
         lengths = {dim: model.dim_lengths.get(dim) for dims in self._dims.values() for dim in dims}
         self._lengths = {dim: length for dim, length in lengths.items() if isinstance(length, SharedVariable)}
-        self.containers = list(dict.fromkeys([*self._named.values(), *self._lengths.values()]))
+        self.containers = list(dict.fromkeys([*self._named.values(), *self._lengths.values(), *unnamed]))
         self._own = [np.asarray(container.get_value()) for container in self.containers]
         self._whole = {container: _whole_types(model, container) for container in self._named.values()}
 

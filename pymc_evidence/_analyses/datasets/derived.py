@@ -16,14 +16,14 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.type import TensorType
 from scipy import special, stats
 
-from pymc_evidence._analyses.datasets.containers import Holder, read_by_value
+from pymc_evidence._analyses.datasets.containers import Holder
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.compat import RV
 from pymc_evidence._model.evaluation.reference import root_value
 from pymc_evidence._model.observations.arrays import arrays_read
 from pymc_evidence._model.observations.likelihood import Likelihood
 from pymc_evidence._model.reading.data import current_values
-from pymc_evidence._model.reading.distributions import is_a
+from pymc_evidence._model.reading.distributions import is_a, read_by_value
 
 _MAX_LAG = 52  # a year of weeks
 _MAX_ROWS, _MAX_COLUMNS = 400, 50  # of an array that are looked at

@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 
-from pymc_evidence._analyses.datasets.containers import read_by_value, settable_names
+from pymc_evidence._analyses.datasets.containers import settable_names
 from pymc_evidence._analyses.datasets.placeholders import sources_of
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.text import quoted
@@ -19,7 +19,7 @@ from pymc_evidence._model.evaluation.rewriting import GRAPH_LOCK
 from pymc_evidence._model.priors import catalogue
 from pymc_evidence._model.reading import graphs
 from pymc_evidence._model.reading.data import current_values
-from pymc_evidence._model.reading.distributions import components, is_a
+from pymc_evidence._model.reading.distributions import components, is_a, read_by_value
 from pymc_evidence._model.reading.space import Space
 
 _ASK = "Pass `truth`, a function of the setting that returns a model to make the data"

@@ -24,7 +24,11 @@ from pymc_evidence._analyses.datasets.scoring import failure
 from pymc_evidence._analyses.datasets.sharing import values_read
 from pymc_evidence._analyses.datasets.simulation import Draws, Run, Study, pymc_copy
 from pymc_evidence._analyses.datasets.tables import check_all
-from pymc_evidence._analyses.hypotheses.factors.verdicts import hypothesis_bayes_factor, read_hypotheses
+from pymc_evidence._analyses.hypotheses.factors.verdicts import (
+    UNRESTRICTED,
+    hypothesis_bayes_factor,
+    read_hypotheses,
+)
 from pymc_evidence._analyses.hypotheses.language.hypothesis import Hypothesis
 from pymc_evidence._analyses.hypotheses.language.quantities import Quantities
 from pymc_evidence._core.arrays import Array
@@ -38,6 +42,8 @@ from pymc_evidence._model.reading import graphs
 from pymc_evidence._model.reading.space import logp_at_origin
 from pymc_evidence._pipeline.options import prepare
 from pymc_evidence._pipeline.problem import Problem
+from pymc_evidence._warnings import EvidenceWarning
+from pymc_evidence.report.design import OUT_OF_REACH
 from pymc_evidence.report.factor import BayesFactor
 
 
@@ -101,21 +107,12 @@ class HypothesisStudy(Study):
 
     def _together(self, scorer: FilledScorer, data: list[Data], effort: BatchEffort) -> dict[int, Run]:
         """Return the runs that the batch integrator can give."""
-        rng, containers = self.call.rng, scorer.holder.containers
+        rng = self.call.rng
         problem = scorer.problem(data[0], int(rng.integers(2**62)))[0]
         quantities, hypotheses, points = self._read(problem)
-        sides = [[RestrictedPiece(piece, quantities, points) for piece in one.pieces()] for one in hypotheses]
-        masses = []
-        if all(piece.has_template for side in sides for piece in side) and _has_one_prior(
-            problem, quantities, hypotheses, scorer, data
-        ):
-            starts = SharedStarts(problem, rng)
-            masses = [
-                _posterior_masses(side, starts, problem, containers, data, effort, rng) for side in sides
-            ]
-        values, errors = np.full((2, len(data)), np.nan)
-        if masses:
-            values, errors = masses[0][0] - masses[1][0], np.hypot(masses[0][1], masses[1][1])
+        values, errors = log_posterior_odds(
+            problem, quantities, hypotheses, points, scorer, data, effort, rng
+        )
 
         # An error here is one of the hypotheses themselves, and ends the call.
         checked = int(np.isfinite(values).argmax())
@@ -124,6 +121,7 @@ class HypothesisStudy(Study):
             methods=_tests(hypotheses)
         )
         self.found += Findings(notes=tuple(note for note in problem.notes if note not in self.found.notes))
+        self._note_ceiling(plain)
         values = values - np.subtract(*plain.diagnostics["log_prior_mass"])
         errors = np.hypot(errors, plain.diagnostics["error_budget"].get("prior_mass", 0.0))
         gap, slack = (
@@ -135,6 +133,43 @@ class HypothesisStudy(Study):
         return {int(place): Run(values[place], errors[place], True, None) for place in trusted} | {
             checked: _run_of(plain)
         }
+
+    def _note_ceiling(self, factor: BayesFactor) -> None:
+        """Warn if no data could bring an inequality's Bayes factor to the threshold."""
+        if self.texts[1] != UNRESTRICTED or factor.prior_probability is None:
+            return
+        if (ceiling := 1 / factor.prior_probability) < np.ravel(self.threshold)[0]:
+            text = (
+                f"{OUT_OF_REACH} Against the unrestricted model its Bayes factor has a ceiling of "
+                f"{ceiling:.2g}. "
+                'Pass against="complement", or a point null.'
+            )
+            self.found += Findings(warnings=(EvidenceWarning(text),), notes=(text,))
+
+
+def log_posterior_odds(
+    problem: Problem,
+    quantities: Quantities,
+    hypotheses: Sequence[Hypothesis],
+    points: Array,
+    scorer: FilledScorer,
+    data: list[Data],
+    effort: BatchEffort,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Return each data set's log ratio of the posterior masses of two hypotheses, and its error.
+
+    They are NaN where the batch integrator cannot give them. `points` are spread over the prior.
+    """
+    sides = [[RestrictedPiece(piece, quantities, points) for piece in one.pieces()] for one in hypotheses]
+    has_templates = all(piece.has_template for side in sides for piece in side)
+    if not (has_templates and _has_one_prior(problem, quantities, hypotheses, scorer, data)):
+        return np.full(len(data), np.nan), np.full(len(data), np.nan)
+    starts, containers = SharedStarts(problem, rng), scorer.holder.containers
+    (first, first_error), (second, second_error) = (
+        _posterior_masses(side, starts, problem, containers, data, effort, rng) for side in sides
+    )
+    return first - second, np.hypot(first_error, second_error)
 
 
 def _tests(hypotheses: Sequence[Hypothesis]) -> tuple[str, ...]:

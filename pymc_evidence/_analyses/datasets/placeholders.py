@@ -10,13 +10,14 @@ from pytensor.scalar.basic import Cast
 from pytensor.sparse import SparseTensorType
 from pytensor.tensor import TensorVariable
 
-from pymc_evidence._analyses.datasets.containers import Data, Holder, container_of, read_by_value
+from pymc_evidence._analyses.datasets.containers import Data, Holder, container_of
 from pymc_evidence._analyses.datasets.derived import derived_containers
 from pymc_evidence._core.text import quoted
 from pymc_evidence._model.evaluation.reference import interpret
 from pymc_evidence._model.observations.arrays import is_blank
 from pymc_evidence._model.observations.likelihood import Likelihood
 from pymc_evidence._model.reading.data import current_values
+from pymc_evidence._model.reading.distributions import read_by_value
 
 
 def sources_of(model: pm.Model, rv: TensorVariable) -> list[TensorVariable]:

@@ -10,11 +10,12 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_evidence._analyses.datasets.containers import Data, grouped, read_by_value, shapes_of, stacked
+from pymc_evidence._analyses.datasets.containers import Data, grouped, shapes_of, stacked
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.compat import inferred_shapes
 from pymc_evidence._core.stopping import reraise_if_stop
 from pymc_evidence._model.evaluation.members import DataGraph, evaluate_for_members
+from pymc_evidence._model.reading.distributions import read_by_value
 
 
 def sizing_tensors(graph: DataGraph) -> list[TensorVariable]:

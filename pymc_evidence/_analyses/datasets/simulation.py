@@ -46,7 +46,7 @@ from pymc_evidence._model.reading import bambi
 from pymc_evidence._model.reading.fit import unwrap
 from pymc_evidence._model.reading.space import Space
 from pymc_evidence._warnings import EvidenceWarning, UnreliableEvidenceWarning
-from pymc_evidence.report.design import PAIR, TRUTH, Design, reaches
+from pymc_evidence.report.design import NAMES, PAIR, TRUTH, Design, reaches
 
 _TARGET = 0.05  # of each evidence. The runs differ from each other by far more.
 _TRIED = 2  # runs with which each later setting is checked, before the first is scored
@@ -170,7 +170,7 @@ class Study:
     ) -> list[Run]:
         """Return the Bayes factor of each data set."""
         self.provenance = self.provenance or Provenance.of_comparison(
-            [describe_priors(Space(model)) for model in pair]
+            [describe_priors(Space(model)) for model in pair], NAMES
         )
         scores, found = score_all(
             dict(zip(PAIR, pair, strict=True)),

@@ -20,7 +20,7 @@ from pymc_evidence._analyses.datasets.comparability import (
     refuse,
     summary_of,
 )
-from pymc_evidence._analyses.datasets.containers import Holder, copy_of, read_by_value, settable_names
+from pymc_evidence._analyses.datasets.containers import Holder, copy_of, settable_names
 from pymc_evidence._analyses.datasets.filled_batches import FilledScorer
 from pymc_evidence._analyses.datasets.filling import FilledModel, holder_for, unknown_names
 from pymc_evidence._analyses.datasets.placeholders import require_one_reading
@@ -34,6 +34,7 @@ from pymc_evidence._core.types import ModelLike
 from pymc_evidence._inference.batched.from_the_prior import BatchEffort
 from pymc_evidence._inference.diagnostics.comparability import DifferentDataError
 from pymc_evidence._inference.diagnostics.verdict import is_reliable
+from pymc_evidence._model.reading.distributions import read_by_value
 from pymc_evidence._model.reading.fit import unwrap
 from pymc_evidence._warnings import (
     EvidenceWarning,

@@ -13,7 +13,13 @@ from pymc_evidence._warnings import EvidenceWarning, FailedModelWarning
 from pymc_evidence.report.evidence import Evidence
 from pymc_evidence.report.factor import divide
 from pymc_evidence.report.family import ModelFamily
-from pymc_evidence.report.table import Comparison, comparison_table, unreliable_warnings, with_directions
+from pymc_evidence.report.table import (
+    Comparison,
+    comparison_table,
+    note_unreliable,
+    unreliable_warnings,
+    with_directions,
+)
 
 _EXAMPLE = "log_jacobian=-np.log(y).sum() in this call, or (None, -np.log(y).sum()) for the second of a pair"
 _COLUMNS = ["log_bf", "log_bf_mcse", "log_evidence", "reference_log_evidence", "warning", "error"]
@@ -32,6 +38,7 @@ def gather_family(
     warnings = _job_warnings(list(outcomes), list(outcomes.values()))
     evidence = {name: outcome.results[0] for name, outcome in outcomes.items() if not outcome.error}
     table, doubts = comparison_table(evidence, weights, check_data)
+    note_unreliable(table)
     family = ModelFamily(
         table=table,
         evidence=evidence,

@@ -14,7 +14,12 @@ from pymc_evidence._analyses.families.fitting import (
     failed,
     fitted,
 )
-from pymc_evidence._analyses.families.reweighting import ReweightingSource, reweight, source_of
+from pymc_evidence._analyses.families.reweighting import (
+    ReweightingSource,
+    reweight,
+    source_of,
+    with_gradients,
+)
 from pymc_evidence._analyses.hypotheses.factors.tester import HypothesisTester
 from pymc_evidence._analyses.hypotheses.factors.verdicts import (
     evidences,
@@ -102,13 +107,8 @@ def _try_reweighting(
 def _reweighted_tester(
     problem: Problem, quantities: Quantities, hypotheses: dict[str, Hypothesis], outcome: Outcome
 ) -> HypothesisTester:
-    """Give a reweighted posterior the gradients that a hypothesis needs."""
     assert outcome.draws is not None
-    old, evidence = outcome.draws.posterior, outcome.evidence
-    plain = problem.space.density(old.model_points(slice(2)), problem.budget, problem.options)
-    draws = replace(
-        outcome.draws, posterior=replace(old, plain=plain, density=old.coordinates.transform_density(plain))
-    )
+    draws, evidence = with_gradients(problem, outcome.draws), outcome.evidence
     whole = Estimate(value=evidence.log_evidence - sum(evidence.corrections.values()), mcse=evidence.mcse)
     return HypothesisTester(problem, quantities, draws, plan_for(quantities, hypotheses.values()), whole)
 

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 
 from pymc_evidence._core.arrays import Density, Sample
 from pymc_evidence._core.compat import transform_class
-from pymc_evidence._core.findings import Findings
+from pymc_evidence._core.findings import Estimate, Findings
 from pymc_evidence._inference.diagnostics.coverage import check_unsampled
 from pymc_evidence._inference.diagnostics.estimates import is_reweighted_well
 from pymc_evidence._inference.estimators.reweighting import reweighted_importance
@@ -47,17 +47,31 @@ class ReweightingSource:
 
 def source_of(outcome: Outcome) -> ReweightingSource | None:
     """Return a result as a source for reweighting; None if a new prior could undo what it relied on."""
-    draws = outcome.draws
-    if not (draws and draws.fit and draws.fit.candidate and outcome.evidence.reliable):
+    return source_from(outcome.draws, outcome.evidence.mcse) if outcome.evidence.reliable else None
+
+
+def source_from(draws: CheckedDraws | None, mcse: float) -> ReweightingSource | None:
+    """Do the same for reliable draws, whose estimate has some error."""
+    if not (draws and draws.fit and draws.fit.candidate):
         return None
     posterior, flow = draws.posterior, draws.fit.proposals[0]
     if not isinstance(flow, Flow) or posterior.density.in_domain is not None:
         return None
-    return ReweightingSource(posterior, flow, draws.fit.candidate.fit, outcome.evidence.mcse)
+    return ReweightingSource(posterior, flow, draws.fit.candidate.fit, mcse)
 
 
 def reweight(problem: Problem, source: ReweightingSource) -> tuple[Outcome, ReweightingSource] | None:
     """Return a model's outcome and the source for the next; None if it needs a fit of its own."""
+    if (found := reweighted_draws(problem, source)) is None:
+        return None
+    estimate, draws, onward = found
+    return conclude(problem, "bridge", estimate, draws), onward
+
+
+def reweighted_draws(
+    problem: Problem, source: ReweightingSource
+) -> tuple[Estimate, CheckedDraws, ReweightingSource] | None:
+    """Do the same as far as the log integral and its draws."""
     old = source.posterior
     if _layout(problem.space) != _layout(old.space):
         return None
@@ -78,13 +92,17 @@ def reweight(problem: Problem, source: ReweightingSource) -> tuple[Outcome, Rewe
     findings = _search(problem, posterior, found.flow) if problem.search else Findings()
     if findings is None or findings.warnings:
         return None
-    outcome = conclude(
-        problem,
-        "bridge",
-        found.estimate,
-        CheckedDraws(posterior, findings + Findings(diagnostics={"carried": True})),
+    draws = CheckedDraws(posterior, findings + Findings(diagnostics={"carried": True}))
+    return found.estimate, draws, replace(source, posterior=posterior, flow=found.flow)
+
+
+def with_gradients(problem: Problem, draws: CheckedDraws) -> CheckedDraws:
+    """Give a reweighted posterior the gradients that a hypothesis needs."""
+    old = draws.posterior
+    plain = problem.space.density(old.model_points(slice(2)), problem.budget, problem.options)
+    return replace(
+        draws, posterior=replace(old, plain=plain, density=old.coordinates.transform_density(plain))
     )
-    return outcome, replace(source, posterior=posterior, flow=found.flow)
 
 
 def _search(problem: Problem, posterior: Posterior, flow: Flow) -> Findings | None:

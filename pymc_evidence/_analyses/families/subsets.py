@@ -111,7 +111,8 @@ class SubmodelPrior:
                         f"`prior_inclusion` names {name!r}, which `keep` holds in every submodel. Remove it "
                         "from one."
                     )
-                self._by_term[place] = special.logit(probability(f"prior_inclusion[{name!r}]", value))
+                remedy = "For a term that is always in, use `keep`; for one that never is, `model_prior`."
+                self._by_term[place] = special.logit(probability(f"prior_inclusion[{name!r}]", value, remedy))
             inclusion = 0.5
         shapes = inclusion_shapes(inclusion)
         is_beta = isinstance(shapes, tuple)
@@ -142,7 +143,7 @@ class SubmodelPrior:
         if not (isinstance(weight, Real | np.bool_) and 0 <= float(weight) < math.inf):
             raise ValueError(
                 f"`model_prior` gave {weight!r} for the submodel {submodel_name(terms)!r}. It must give a "
-                "weight of zero or more, and not its log."
+                f"weight of zero or more{', and not its log' * isinstance(weight, Real)}."
             )
         return math.log(weight) if weight else -math.inf
 

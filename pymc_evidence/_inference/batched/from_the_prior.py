@@ -33,6 +33,7 @@ from pymc_evidence._inference.batched.student_mixtures import COMPONENTS, Studen
 from pymc_evidence._inference.diagnostics import limits
 
 MIN_STARTS, MAX_STARTS = 6, 48  # of the search for modes in each member
+_ALL_STARTS = 1500  # and for all the members together
 MAX_CORE = 150  # coordinates, beyond which a full matrix for each member costs as much as sampling it
 _PILOT, _MIXTURE_PILOT = 128, 256  # pairs of draws
 _MAX_PAIRS = 16_384  # for the default target. Beyond them the fallback sampler is cheaper.
@@ -54,6 +55,7 @@ class BatchEffort:
     target: float
     spare: float
     is_users_target: bool = False
+    starts: int = _ALL_STARTS
 
     @property
     def max_pairs(self) -> float:

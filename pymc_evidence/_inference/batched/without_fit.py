@@ -24,7 +24,6 @@ from pymc_evidence._inference.batched.stacking import StackedDensities, effect_b
 from pymc_evidence._inference.optimisation.lbfgs import with_gradient
 
 _TRIAL_MEMBERS = 4  # that show whether the effects need nesting
-_ALL_STARTS = 1500  # of the search for modes, for all the members together
 # Parts for threads to share. The work of one point for each member has to outweigh Python's own in a call.
 _MAX_PARTS, _MIN_PART_WORK = 8, 2e6
 
@@ -39,7 +38,7 @@ def integrate_without_fit(
     centre, scale = centre_and_scale(prior)
     density = with_gradient(density, np.r_[scale.clip(max=1), 1.0])
     blocks = effect_blocks(density, 0, centre, scale, rng)
-    starts = int(np.clip(_ALL_STARTS / len(hints), MIN_STARTS, MAX_STARTS))
+    starts = int(np.clip(effort.starts / len(hints), MIN_STARTS, MAX_STARTS))
     results = Integrals.failed(len(hints), Status.NO_PROPOSAL)
 
     def attempt(members: Array, blocks: Array, try_mixtures: bool) -> None:

@@ -76,6 +76,13 @@ HIGH_RELATIVE_ESS = 0.6  # above it, the shape of their tail says little
 REWEIGHTED_PARETO_K = 0.55  # about where the weights' variance becomes infinite
 REWEIGHTED_ERROR = 2.0  # in multiples of the usual error
 
+# Leave-one-out weights. ArviZ's limit for k is 0.7, but a standard error needs a finite variance too.
+MAX_LOO_PARETO_K = 0.5
+# Above this the third moment is infinite, and since k is an estimate the variance may be. Such an observation
+# is integrated again where that is cheap.
+DOUBTFUL_PARETO_K = 1 / 3
+EVEN_RELATIVE_ESS = 0.9  # above it, smoothing changes nothing
+
 # Disagreements, in standard errors. They are wide since the errors are estimates too.
 MAX_RATIO_DISCREPANCY = 5.0
 MAX_CAPPED_DISCREPANCY = 3.5  # the same, where `max_evaluations` has halved the test's power or worse

@@ -44,7 +44,7 @@ class _Values(NamedTuple):
     rv: TensorVariable
     observed: Array
     response: Array
-    log_jacobian: Array
+    log_jacobian: Array  # of each value
     point_masses: Array | None
 
 
@@ -70,6 +70,12 @@ def records(likelihood: Likelihood, data: DataSets, atoms: Atoms) -> list[Observ
         # Cantor's pairing makes one number of the two.
         columns["trials"] = hashes(np.sort((trials + successes) * (trials + successes + 1.0) / 2 + successes))
     return [Observations(*row) for row in zip(*columns.values(), strict=True)]
+
+
+def responses(likelihood: Likelihood, atoms: Atoms) -> list[tuple[Array, Array]]:
+    """Return each observed variable's values before any transformation, and the log Jacobian of each."""
+    read = (_read(likelihood, rv, DataSets({}), atoms) for rv in likelihood.observed)
+    return [(values.response[0], values.log_jacobian[0]) for values in read]
 
 
 def outside_domain(likelihood: Likelihood, data: DataSets) -> Array:
@@ -103,13 +109,13 @@ def _read(likelihood: Likelihood, rv: TensorVariable, data: DataSets, atoms: Ato
     else:
         parts = data.evaluate(_in_graph(likelihood, rv) or ())
     if not parts or any(part.size != observed.size for part in parts):
-        return _Values(rv, observed, observed, np.zeros(data.count), masses)
+        return _Values(rv, observed, observed, np.broadcast_to(0.0, observed.shape), masses)
 
     response, derivative = (flatten([part]) for part in parts)
     if masses is not None:  # a probability is the same on any scale
         derivative = np.where(masses, np.sign(derivative), derivative)
     monotone = is_monotone(derivative)[:, None]
-    log_jacobian = np.log(np.abs(np.where(monotone, derivative, 1.0))).sum(axis=1)
+    log_jacobian = np.log(np.abs(np.where(monotone, derivative, 1.0)))
     return _Values(rv, observed, np.where(monotone, response, observed), log_jacobian, masses)
 
 
@@ -159,7 +165,7 @@ def _variables(likelihood: Likelihood, read: list[_Values], data: DataSets) -> l
     """Return each observed variable's part of each record."""
     found = []
     for values in read:
-        rows = zip(digests(values.observed), values.log_jacobian.tolist(), strict=True)
+        rows = zip(digests(values.observed), values.log_jacobian.sum(axis=1).tolist(), strict=True)
         found.append([Observed(values.rv.name, *row) for row in rows])
     if not any(could_be_another(values.observed, has_covariates=True).any() for values in read):
         return found

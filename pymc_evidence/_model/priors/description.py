@@ -21,7 +21,7 @@ from pymc_evidence._model.reading.space import Space
 # The names of each Op's parameters, which are not always those that its distribution takes. None is left out.
 _PARAMETERS: dict[str, tuple[str | None, ...]] = {
     **dict.fromkeys(["Normal", "LogNormal"], ("mu", "sigma")),
-    **dict.fromkeys(["Gamma", "InvGamma"], ("shape", "scale")),
+    **dict.fromkeys(["Gamma", "InvGamma", "Weibull"], ("shape", "scale")),
     **dict.fromkeys(["Cauchy", "Laplace", "Logistic"], ("location", "scale")),
     "HalfNormal": (None, "sigma"),
     "HalfCauchy": ("scale",),

@@ -1,6 +1,6 @@
 """Find the distributions that a model's variables have, and are built from."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph.traversal import ancestors, toposort
@@ -51,7 +51,12 @@ def is_a(rv: TensorVariable, classes: type | tuple[type, ...]) -> bool:
 
 def kind_label(rv: TensorVariable) -> str:
     """Name a variable's distribution, for people to read."""
-    return kind(rv).__name__.strip("_").removesuffix("RV")
+    return label_of_op(getattr(core(rv).owner, "op", None))
+
+
+def label_of_op(op: object) -> str:
+    """Name the distribution of an Op."""
+    return type(op).__name__.strip("_").removesuffix("RV").replace("WeibullBeta", "Weibull")
 
 
 def components(rv: TensorVariable, named: list[GraphVariable]) -> Iterator[GraphVariable]:
@@ -66,6 +71,15 @@ def components(rv: TensorVariable, named: list[GraphVariable]) -> Iterator[Graph
 def depends_on(graph: GraphVariable, variables: list[GraphVariable]) -> bool:
     """Tell whether a graph involves any of these variables."""
     return not set(variables).isdisjoint(ancestors([graph]))
+
+
+def read_by_value(
+    outputs: Iterable[GraphVariable], blockers: Iterable[GraphVariable] = ()
+) -> set[GraphVariable]:
+    """Return the variables whose values, and not only whose shapes, some graphs depend on."""
+    outputs = list(outputs)
+    shapes = [v for v in ancestors(outputs) if v.owner and isinstance(v.owner.op, Shape | Shape_i)]
+    return set(ancestors(outputs, blockers=[*shapes, *blockers]))
 
 
 def has_steps(graphs: list[GraphVariable], variables: list[GraphVariable]) -> bool:

@@ -39,6 +39,10 @@ class DefaultFormula:
     data: Mapping[str, Array]
     in_priors: frozenset[str]  # those of them that its priors or its centring were computed from
     trials: str | None
+    row_labels: pd.Index  # those of the user's data frame
+    # For each variable that sets the width of effects: their terms, and the power of r that it is a multiple
+    # of.
+    widths: Mapping[str, tuple[str, int]]
     notes: tuple[str, ...]
     priors: Mapping[
         str, str

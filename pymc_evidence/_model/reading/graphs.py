@@ -1,7 +1,7 @@
 """The graphs built from a model, kept for as long as the model lives and keeps its variables."""
 
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +22,7 @@ from pymc_evidence._model.evaluation.rewriting import building_graphs, simplify
 
 Built = TypeVar("Built")
 _REARRANGING = DimShuffle, Reshape, ScalarFromTensor, SpecifyShape
+_MASKS = "_evidence_masks"
 _CACHE: weakref.WeakKeyDictionary[pm.Model, tuple[list[object], dict[Hashable, Any]]] = (
     weakref.WeakKeyDictionary()
 )
@@ -97,9 +98,17 @@ def logp_terms(model: pm.Model) -> list[GraphVariable]:
             # A negative index counts from the end, which would give each state of a Markov chain a twin.
             if _is_index_in(value, terms[place]):
                 terms[place] = pt.switch((as_tensor(value) >= 0).all(), terms[place], -np.inf)
+        for rv, is_kept in vars(model).get(_MASKS, {}).items():
+            place = model.basic_RVs.index(rv)
+            terms[place] = pt.switch(is_kept, terms[place], 0)
         return terms
 
     return cached(model, "terms", build)
+
+
+def mask_observations(model: pm.Model, masks: Mapping[GraphVariable, GraphVariable]) -> None:
+    """Let only some entries of observed variables' terms count, in a private copy that has no graphs yet."""
+    setattr(model, _MASKS, dict(masks))
 
 
 def term_graph(model: pm.Model, variable: GraphVariable) -> Graph:

@@ -66,6 +66,7 @@ class Declaration:
         self._coefficients: dict[str, GraphVariable] = {}
         self._improper: dict[str, str] = {}
         self._priors: dict[str, str] = {}
+        self._widths: dict[str, tuple[str, int]] = {}
         self._first_data: dict[str, Array] = {}
         self._values_of, self._codes_of = cache(self._predictor_data), cache(self._grouping_data)
 
@@ -106,6 +107,8 @@ class Declaration:
             data=self._first_data,
             in_priors=frozenset(self._in_priors(joint)),
             trials="trials_data" if response.trials is not None else None,
+            row_labels=formula.row_labels,
+            widths=self._widths,
             priors=self._priors,
             methods=("g_prior" if prior == "g" else "jzs" if self._is_gaussian else "jzs_on_link",),
             notes=(
@@ -193,10 +196,12 @@ class Declaration:
             kind = "JZS" if self._is_gaussian else f"StudentT{self._nu}"
             unit = "" if self._is_gaussian else f", unit={self._sigma:.3g}"
             prior = f"{kind}(r={self._scales.of(terms[0]):.3g}{unit})"
-        self._priors[variable] = f"{', '.join(term.name for term in terms)} ~ {prior}"
+        self._priors[variable] = f"{_names(terms)} ~ {prior}"
+        self._widths[variable] = _names(terms), 1
 
-    def _g(self, name: str, r: float) -> GraphVariable:
-        self._priors[variable_name(name)] = ""
+    def _g(self, name: str, terms: list[Term]) -> GraphVariable:
+        r = self._scales.of(terms[0])
+        self._priors[variable_name(name)], self._widths[variable_name(name)] = "", (_names(terms), 2)
         return pm.InverseGamma(self._new(name), self._nu / 2, self._nu * r**2 / 2)
 
     def _common_part(self, terms: list[Term], joint_names: list[str]) -> GraphVariable:
@@ -233,7 +238,7 @@ class Declaration:
             labels += [term.name] if term.width == 1 else [f"{term.name} {k}" for k in range(term.width)]
         self._describe(name, terms)
         root = _root_of_inverse(np.column_stack([term.design() for term in terms]))
-        spread = 1.0 if self._prior == "g" else pt.sqrt(self._g("coefficients_g", self._scales.of(terms[0])))
+        spread = 1.0 if self._prior == "g" else pt.sqrt(self._g("coefficients_g", terms))
         return pm.MvNormal(
             name, np.zeros(len(labels)), chol=spread * root, dims=self._dim("coefficient_dim", labels)
         )
@@ -248,10 +253,11 @@ class Declaration:
             self._describe(name, [term])
             # The prior keeps g away from zero, so the centred form has no neck.
             effects = self._sigma * (
-                left_out := pm.Normal(name, 0, pt.sqrt(self._g(f"{term.name}_g", r)), dims=dims)
+                left_out := pm.Normal(name, 0, pt.sqrt(self._g(f"{term.name}_g", [term])), dims=dims)
             )
         else:
             left_out = pm.HalfNormal(self._new(f"{term.name}_sigma"), self._sigma * r)
+            self._widths[left_out.name] = term.name, 1
             effects = left_out * pm.Normal(name, dims=dims)
         size = len(term.grouping.labels) * term.width if self._is_gaussian else 1
         self._entries[term.name] = left_out.name, np.arange(size)
@@ -281,6 +287,10 @@ class Declaration:
         widths = f", with r = {self._scales.in_words(scaled)}" if scaled else ""
         flat = " Some are flat, so `log_evidence` means something only in a Bayes factor." * self._is_gaussian
         return f"Default priors: {kind}{widths}.{flat}"
+
+
+def _names(terms: list[Term]) -> str:
+    return ", ".join(term.name for term in terms)
 
 
 def _root_of_inverse(design: Array) -> Array:

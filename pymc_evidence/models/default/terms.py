@@ -106,6 +106,7 @@ class ParsedFormula:
     """A formula, evaluated on its data."""
 
     data: pd.DataFrame
+    row_labels: pd.Index
     response: FormulaPart
     has_intercept: bool
     common: list[Term]
@@ -157,6 +158,7 @@ def parse_formula(formula: str, data: Any, namespace: Mapping[str, Any]) -> Pars
     ]
     return ParsedFormula(
         data=frame,
+        row_labels=data.index if isinstance(data, pd.DataFrame) else frame.index,
         response=FormulaPart(response, names),
         has_intercept=has_intercept,
         common=common,

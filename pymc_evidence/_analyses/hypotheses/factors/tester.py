@@ -27,9 +27,11 @@ Klugkist, Kato and Hoijtink (2005). Bayesian model selection using encompassing 
 Marin and Robert (2010b). On resolving the Savage-Dickey paradox. Electronic Journal of Statistics 4.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property, partial
 
 import numpy as np
+from scipy import special
 
 from pymc_evidence._analyses.hypotheses.constraints.ambient import AmbientDensity, Encompassing
 from pymc_evidence._analyses.hypotheses.constraints.boundaries import (
@@ -40,13 +42,15 @@ from pymc_evidence._analyses.hypotheses.constraints.boundaries import (
 from pymc_evidence._analyses.hypotheses.constraints.regions import regions_of
 from pymc_evidence._analyses.hypotheses.factors.encompassing_prior import EncompassingPrior
 from pymc_evidence._analyses.hypotheses.factors.masses import Mass, integrate
-from pymc_evidence._analyses.hypotheses.language.hypothesis import Hypothesis, Values
+from pymc_evidence._analyses.hypotheses.language.hypothesis import FALSE, TRUE, Hypothesis, Values, complement
 from pymc_evidence._analyses.hypotheses.language.quantities import Quantities
 from pymc_evidence._analyses.hypotheses.tables.batched import batched_masses
 from pymc_evidence._analyses.hypotheses.tables.contrasts import Contrast, find_contrasts
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.findings import ErrorKind, ErrorPart, Estimate, Findings
 from pymc_evidence._core.provenance import Provenance
+from pymc_evidence._core.statistics import ess_mean
+from pymc_evidence._inference.diagnostics import limits
 from pymc_evidence._inference.diagnostics.estimates import check_estimate
 from pymc_evidence._inference.diagnostics.verdict import Verdict, total_error
 from pymc_evidence._model.priors.description import describe_priors
@@ -58,7 +62,7 @@ from pymc_evidence._warnings import prefixed
 from pymc_evidence.report.factor import Probabilities
 from pymc_evidence.report.methods import draws_of
 
-_SMALL_SHARE = np.log(0.05)
+_SMALL_SHARE, _LARGE_SHARE = np.log(0.05), np.log(0.9)
 _HINTS, _POINTS = 500, 4000  # of the draws
 _PLOTTED = 10**6  # numbers
 
@@ -88,7 +92,10 @@ class HypothesisTester:
             is_prior=False,
             is_rounded=posterior.sample.on_boundary is not None,
         )
+        self._ambient = cache(partial(AmbientDensity, self._encompassing))
         self._masses: dict[Hypothesis, Mass] = {}
+        self._sampled: dict[Hypothesis, Callable[[], Mass]] = {}  # for the masses that came without draws
+        self._counted: dict[Hypothesis, tuple[float, float]] = {}  # a probability, and its relative error
         self._contrasts: dict[Hypothesis, Contrast] = {}
         self._batched: dict[Hypothesis, Estimate] = {}
 
@@ -153,7 +160,7 @@ class HypothesisTester:
             prior, posterior, findings = self._both_masses(hypothesis, cases, encompassing, prior)
         except NoLimitError as error:
             raise ValueError(f"{infinite} {error}".lstrip()) from None
-        self._masses[hypothesis] = posterior
+        posterior = self._masses[hypothesis] = self._counted_if_likely(hypothesis, posterior)
         doubts = [*prior.findings.warnings, *check_estimate(prior.estimate, own_draws=True)]
         prior_findings = Findings(
             warnings=prefixed("For its prior probability", doubts),
@@ -164,13 +171,53 @@ class HypothesisTester:
         log_ratio = posterior.estimate.shifted(-prior.estimate.value)
         return log_ratio, posterior.findings + findings + prior_findings
 
-    def probabilities(self, verdict: Verdict) -> Probabilities:
-        """Return an inequality's prior and posterior probability, from the verdict on its log Z_H."""
-        log_prior, whole = verdict.findings.diagnostics["log_prior_mass"], self._whole
-        posterior = min(1.0, float(np.exp(verdict.value + log_prior - whole.estimate.value)))
-        errors = [part.error for part in verdict.errors if part.kind is not ErrorKind.PRIOR_MASS]
-        error = np.linalg.norm([*errors, total_error(whole.estimate, whole.findings)])
-        return Probabilities(float(np.exp(log_prior)), posterior, posterior * float(error))
+    def _counted_if_likely(self, hypothesis: Hypothesis, mass: Mass) -> Mass:
+        """Take a nearly certain hypothesis's mass from its proportion of the draws, if that is more precise.
+
+        A ratio of two integrals has the same error however near one it is, and may even pass one.
+        """
+        if (
+            hypothesis.equalities
+            or not mass.estimate.value - (whole := self._whole).estimate.value > _LARGE_SHARE
+        ):
+            return mass
+        ambient = self._encompassing
+        holds = hypothesis.truth(
+            ambient.quantities.reader(hypothesis.constraints, ambient.space)(ambient.points)
+        )
+        if not (np.isin(holds, [TRUE, FALSE]).all() and (holds := (holds == TRUE).astype(float)).any()):
+            return mass
+        # One more draw might have failed it, so the error is not zero where all hold.
+        effective = min(ess_mean(holds[None]), len(holds))
+        error = np.sqrt(holds.var() / effective + effective**-2.0) / holds.mean()
+        counted, integrated = np.log(holds.mean()), mass.estimate.value - whole.estimate.value
+        other_error = np.hypot(
+            total_error(mass.estimate, mass.findings), total_error(whole.estimate, whole.findings)
+        )
+        if error > other_error or abs(counted - integrated) > limits.MAX_BRIDGE_GAP * np.hypot(
+            error, other_error
+        ):
+            return mass
+        self._counted[hypothesis] = float(holds.mean()), float(error)
+        findings = whole.findings + Findings(errors=(ErrorPart(ErrorKind.POSTERIOR_DRAWS, error),))
+        return Mass(whole.estimate.shifted(counted), findings, mass.regions)
+
+    def sampled_mass(self, hypothesis: Hypothesis) -> Mass:
+        """Return the posterior mass of a hypothesis that has been estimated, with draws of its regions."""
+        return self._sampled[hypothesis]() if hypothesis in self._sampled else self._masses[hypothesis]
+
+    def probabilities(self, hypothesis: Hypothesis, verdict: Verdict) -> Probabilities:
+        """Return an inequality's prior and posterior probability, given the verdict on its log Z_H."""
+        own, opposite = self._masses[hypothesis], self._masses.get(complement([hypothesis]))
+        other = opposite or self._whole
+        log_ratio = own.estimate.value - other.estimate.value
+        error = np.hypot(total_error(own.estimate, own.findings), total_error(other.estimate, other.findings))
+        if opposite:
+            posterior, error = special.expit(log_ratio), error * special.expit(-log_ratio)
+        else:
+            posterior, error = self._counted.get(hypothesis, (min(1.0, np.exp(log_ratio)), error))
+        prior = np.exp(verdict.findings.diagnostics["log_prior_mass"])
+        return Probabilities(float(prior), float(posterior), float(posterior * error))
 
     def provenance(self, hypotheses: list[Hypothesis]) -> Provenance:
         """Describe the priors that some hypotheses are about, and how they were integrated."""
@@ -185,12 +232,22 @@ class HypothesisTester:
     def _both_masses(
         self, hypothesis: Hypothesis, cases: list[Hypothesis], encompassing: EncompassingPrior, prior: Mass
     ) -> tuple[Mass, Mass, Findings]:
-        rng = self._problem.rng
-        if hypothesis in self._batched and not cases[0].approached:
-            return prior, Mass(self._batched[hypothesis]), Findings()
-        if rest := self._rest_of_whole(hypothesis):
-            return prior, rest, Findings()
-        ambients = [AmbientDensity(self._encompassing, case) for case in cases]
+        is_batched = hypothesis in self._batched and not cases[0].approached
+        if shortcut := Mass(self._batched[hypothesis]) if is_batched else self._rest_of_whole(hypothesis):
+            self._sampled[hypothesis] = partial(self._by_sampling, cases, encompassing, prior)
+            return prior, shortcut, Findings()
+        posterior = self._by_sampling(cases, encompassing, prior)
+        if not cases[0].approached:
+            return prior, posterior, Findings()
+        below = MassNearBoundary(
+            [encompassing.ambient(case) for case in cases], prior, encompassing.normaliser
+        )
+        above = MassNearBoundary([self._ambient(case) for case in cases], posterior)
+        return limit_at_boundary(cases, below, above, self._problem.rng)
+
+    def _by_sampling(self, cases: list[Hypothesis], encompassing: EncompassingPrior, prior: Mass) -> Mass:
+        """Sample and integrate the posterior in each region of some cases."""
+        rng, ambients = self._problem.rng, map(self._ambient, cases)
         regions = [region for ambient in ambients for region in regions_of(ambient, ambient.hypothesis)]
         further = self._with_prior_points(prior, encompassing.columns)
         initial_points = [
@@ -203,12 +260,7 @@ class HypothesisTester:
                 "found where it holds. Its Bayes factor is as good as zero, unless the model divides "
                 "by zero there and has a limit. Then write the model at that limit, and use `bayes_factor`."
             )
-        if not cases[0].approached:
-            return prior, posterior, Findings()
-        below = MassNearBoundary(
-            [encompassing.ambient(case) for case in cases], prior, encompassing.normaliser
-        )
-        return limit_at_boundary(cases, below, MassNearBoundary(ambients, posterior), rng)
+        return posterior
 
     def _with_prior_points(self, prior: Mass, columns: Array) -> Array | None:
         """Return draws of the posterior, with the prior's variables taken from where the hypothesis holds."""

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from pymc_evidence._analyses.hypotheses.factors.encompassing_prior import EncompassingPrior
 from pymc_evidence._analyses.hypotheses.factors.plot_data import plot_data
@@ -28,6 +28,15 @@ ALTERNATIVE_NAMES = {COMPLEMENT: "its complement", UNRESTRICTED: "the unrestrict
 _ADVICE = "The evaluation budget ended first."
 
 
+class Tested(NamedTuple):
+    """Some hypotheses, and the verdict on the log marginal likelihood under each."""
+
+    tester: HypothesisTester
+    prior: EncompassingPrior
+    hypotheses: list[Hypothesis]
+    verdicts: list[Verdict]
+
+
 def any_text(what: str, given: object) -> str:
     """Check an argument that is a hypothesis, the complement, or None for the unrestricted model."""
     if given is not None and not isinstance(given, str):
@@ -46,7 +55,15 @@ def hypothesis_bayes_factor(
     problem: Problem, hypothesis: str, against: str, target_mcse: float | None
 ) -> tuple[BayesFactor, tuple[EvidenceWarning, ...]]:
     """Return the Bayes factor of one hypothesis against another, and its warnings, not yet raised."""
-    tester, prior, parsed, parts = _test_all(problem, [hypothesis, against])
+    texts = [hypothesis, against]
+    return factor_of_tested(problem, judge_hypotheses(problem, texts), texts, target_mcse)
+
+
+def factor_of_tested(
+    problem: Problem, tested: Tested, texts: Sequence[str], target_mcse: float | None
+) -> tuple[BayesFactor, tuple[EvidenceWarning, ...]]:
+    """Do the same, given the verdict on each."""
+    (tester, prior, parsed, parts), (hypothesis, against) = tested, texts
     is_point_null = bool(parsed[0].equalities) and not parsed[0].conditions and against == UNRESTRICTED
     labels = hypothesis, "the alternative" if is_point_null else ALTERNATIVE_NAMES.get(against, against)
     shared = shared_findings(problem, tester)
@@ -56,7 +73,7 @@ def hypothesis_bayes_factor(
     diagnostics = {**verdict.findings.diagnostics, "log_prior_mass": masses}
     factor = factor_of(verdict, labels, diagnostics, tester.provenance(parsed))
     found = {
-        label: tester.probabilities(part)
+        label: tester.probabilities(one, part)
         for label, one, part in zip(labels, parsed, parts, strict=True)
         if is_inequality(one) and label != ALTERNATIVE_NAMES[COMPLEMENT]
     }
@@ -114,7 +131,7 @@ def hypothesis_evidences(
     problem: Problem, texts: Mapping[Name, str], target_mcse: float | None
 ) -> tuple[dict[Name, Evidence], list[EvidenceWarning]]:
     """Return the model's evidence under each named hypothesis, and the warnings, not yet raised."""
-    tester, _, _, parts = _test_all(problem, list(texts.values()))
+    tester, _, _, parts = judge_hypotheses(problem, list(texts.values()))
     return evidences(problem, tester, texts, parts, target_mcse)
 
 
@@ -202,14 +219,18 @@ def verdict_on(
     return judge(replace(estimate, targeted=False), findings, problem.budget, problem.space.dim)
 
 
-def _test_all(
-    problem: Problem, texts: list[str]
-) -> tuple[HypothesisTester, EncompassingPrior, list[Hypothesis], list[Verdict]]:
+def judge_hypotheses(problem: Problem, texts: Sequence[str]) -> Tested:
     """Parse the hypotheses before any long work, then check the fit, and estimate each."""
     quantities = Quantities(problem)
     parsed = read_hypotheses(quantities, texts)
-    tester = tester_for(problem, quantities, parsed.values())
+    return judge_with(problem, tester_for(problem, quantities, parsed.values()), parsed, texts)
+
+
+def judge_with(
+    problem: Problem, tester: HypothesisTester, parsed: Mapping[str, Hypothesis], texts: Sequence[str]
+) -> Tested:
+    """Estimate each of some hypotheses, given a tester."""
     tester.integrate_contrasts(list(parsed.values()), problem.budget.target(1))
     prior = tester.encompassing_prior(list(parsed.values()))
     verdicts = {text: verdict_on(problem, tester, prior, text, parsed[text]) for text in parsed}
-    return tester, prior, [parsed[text] for text in texts], [verdicts[text] for text in texts]
+    return Tested(tester, prior, [parsed[text] for text in texts], [verdicts[text] for text in texts])

@@ -83,7 +83,7 @@ class Tabulation:
         for place, (name, parts) in enumerate(self.parts.items()):
             row = self._rows[name]
             if isinstance(row, Row) and isinstance(parts, list) and is_inequality(row.hypotheses[0]):
-                found[place] = self.tester.probabilities(parts[0])
+                found[place] = self.tester.probabilities(row.hypotheses[0], parts[0])
                 capped += [name] * (found[place].is_near_ceiling and not row.hypotheses[1].constraints)
         if found:
             values = np.full((len(table), 2), np.nan)
