@@ -15,6 +15,7 @@ NOT_QUICK = {
     "analyses/datasets": "designs functions hypothesis_designs scores sharing",
     "analyses/families": "grids jobs workers",
     "analyses/hypotheses": "equalities means properties tables verdicts",
+    "analyses/robustness": "analysis",
     "analyses/selection": "averages collapse integrals meaning",
     "inference/mcmc": "moves smc",
     "inference/modes": "integrability screening",

@@ -6,7 +6,7 @@ from tests.benchmarks.measure import in_batches, problem_seeds
 from tests.reference.random_shortcuts import KINDS, OUTCOMES, trial
 
 TIMED = False
-CASES = in_batches(500, 10)
+CASES = in_batches(600, 10)
 
 
 def row(seed):

@@ -15,7 +15,7 @@ from tests.reference.effects import EFFECTS, UNBOUNDED
 
 OUTCOMES = "equal", "refused", "unreliable"
 WRONG, ROUNDING = 5, 0.003  # standard errors, and what the checks leave unseen
-NAMES = list(EFFECTS)
+NAMES, _SEEDS_PER_EFFECT = list(EFFECTS), 5
 
 
 def pick(rng, choices):
@@ -115,7 +115,7 @@ def random_scoring(rng, by_function, effects):
 
 
 def row_of_scores(rng, seed, by_function=False):
-    effects = NAMES[seed // len(KINDS) % len(NAMES)] if rng.random() < 0.5 else None
+    effects = NAMES[seed // _SEEDS_PER_EFFECT % len(NAMES)] if rng.random() < 0.5 else None
     model, given, build, datasets, label = random_scoring(rng, by_function, effects)
     table = pe.score_datasets({"m": model}, given, random_seed=seed, progressbar=False)
     row = table.iloc[place := rng.integers(1, len(given))]
@@ -159,7 +159,7 @@ def hierarchy(name, rng):
 
 
 def submodel(rng, seed, name=None):
-    name = name or NAMES[seed // len(KINDS) % len(NAMES)]
+    name = name or NAMES[seed // _SEEDS_PER_EFFECT % len(NAMES)]
     model, exact = hierarchy(name, rng)
     if (draws := plain(model, seed).draws) is None:
         return "unreliable", name
@@ -194,7 +194,51 @@ def row_of_a_table(rng, seed):
     return found, f"{family}, {statement}"
 
 
-KINDS = [row_of_scores, row_of_a_function, submodel, row_of_a_table, executor]
+def cell_of_robustness(rng, seed):
+    """A prior that is twice or half as wide, or a row that is left out, against the model that is built so."""
+    slope, likelihood = pick(rng, list(WIDENED_SLOPES)), pick(rng, list(LIKELIHOODS))
+    data, has_groups = data_set(rng, 8, 3), rng.random() < 0.4
+    data["values"] = np.abs(data["values"])
+
+    def pair(data, width=1):
+        for has_slope in True, False:
+            with pm.Model() as model:
+                mean = pm.Normal("a") + (WIDENED_SLOPES[slope](data, width) * data["x"] if has_slope else 0)
+                if has_groups:
+                    mean = mean + pm.Normal("u", 0, pm.Gamma("tau", 6, 10), shape=3)[data["group"]]
+                LIKELIHOODS[likelihood](mean, data)
+            yield model
+
+    model, null = pair(data)
+    check, label = (
+        pe.robustness(model, reference=null, random_seed=seed, progressbar=False),
+        f"{slope}, {likelihood}",
+    )
+    if rng.random() < 0.5 and "b" in check.priors.index:
+        width = pick(rng, [0.5, 2])
+        ours, rebuilt = check.curve.loc[("b", width)], pair(data, width)
+    elif len(check.observations):
+        row = pick(
+            rng, np.argsort(-(check.observations["log_bf_without"] - check.log_bf).abs().to_numpy())[:3]
+        )
+        rest = {name: np.delete(values, row) if np.ndim(values) else values for name, values in data.items()}
+        ours, rebuilt = check.observations.iloc[row], pair(rest)
+    else:
+        return "refused", f"{label}: {check.notes}"
+    theirs = pe.bayes_factor(*(plain(one, seed + place) for place, one in enumerate(rebuilt)))
+    found = verdict((*ours.iloc[:2], ours["reliable"]), (theirs.log_bf, theirs.mcse, theirs.reliable))
+    return found, f"{label}, {ours.name} by {ours['method']}"
+
+
+WIDENED_SLOPES = {
+    "normal": lambda d, w: pm.Normal("b", d["centre"], w * d["width"]),
+    "Student": lambda d, w: pm.StudentT("b", nu=3, mu=d["centre"], sigma=w * d["width"]),
+    "bounded": lambda d, w: pm.Uniform("b", d["centre"] - 3 * w, d["centre"] + 3 * w),
+    "truncated": lambda d, w: pm.TruncatedNormal("b", w * d["centre"], w, lower=0),
+    "gamma": lambda d, w: pm.Gamma("b", 2, 2 / w),
+    "two modes": lambda d, w: pm.Normal("b", d["centre"], w * d["width"]) ** 2,
+}
+KINDS = [row_of_scores, row_of_a_function, submodel, row_of_a_table, executor, cell_of_robustness]
 
 
 def attempt(kind, *arguments):
@@ -206,5 +250,5 @@ def attempt(kind, *arguments):
             return "refused", str(error)
 
 
-def trial(seed):
-    return attempt(KINDS[seed % len(KINDS)], np.random.default_rng(seed), seed)
+def trial(seed, kind=None):
+    return attempt(kind or KINDS[seed % len(KINDS)], np.random.default_rng(seed), seed)

@@ -74,7 +74,7 @@ class Hierarchical:
 
     def model(self):
         with pm.Model() as model:
-            mu, tau, count = pm.Normal("mu", 0, 2), pm.HalfNormal("tau", 1), self.group.max() + 1
+            mu, tau, count = pm.Normal("mu", 0, 2), pm.HalfNormal("tau", 1), len(set(self.group))
             if self.is_centred:
                 theta = pm.Normal("theta", mu, tau, shape=count)
             else:

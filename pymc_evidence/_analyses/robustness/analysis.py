@@ -110,7 +110,8 @@ class RobustnessAnalysis:
     def _units(self) -> tuple[Units | None, Array]:
         """Return the units, and the part that each has in the Jacobian of the Bayes factor."""
         try:
-            units = find_units(self._likelihoods, self._names, self._request.by)
+            is_transformed = any(declared is not None for declared in self._request.log_jacobians)
+            units = find_units(self._likelihoods, self._names, self._request.by, is_transformed)
             offsets = self._log_jacobians(units)
         except NoUnitsError as error:
             self._notes.append(f"No observation was left out. {error}")

@@ -47,8 +47,13 @@ class Units:
         return np.bincount(self.of_values[model], values, len(self))
 
 
-def find_units(likelihoods: Sequence[PointwiseLikelihood], names: Sequence[str], by: Any) -> Units:
-    """Return the units that some models share, or raise `NoUnitsError`."""
+def find_units(
+    likelihoods: Sequence[PointwiseLikelihood], names: Sequence[str], by: Any, is_transformed: bool = False
+) -> Units:
+    """Return the units that some models share, or raise `NoUnitsError`.
+
+    If the user declared that a response `is_transformed`, one model has a monotone function of the other's.
+    """
     for likelihood, name in zip(likelihoods, names, strict=True):
         if obstacle := likelihood.obstacle():
             raise NoUnitsError(f"The likelihood of {name} does not split into rows: {obstacle}.")
@@ -57,7 +62,7 @@ def find_units(likelihoods: Sequence[PointwiseLikelihood], names: Sequence[str],
                 f"In {name}, the prior of {quoted(priors)} was computed from the data, so it would keep "
                 "what a row says even without that row. Give it fixed numbers, or use `default_model`."
             )
-    orders = _common_order(likelihoods)
+    orders = _common_order(likelihoods, is_transformed)
     terms = [_term_of_values(one.variables)[order] for one, order in zip(likelihoods, orders, strict=True)]
     # A row ends where it does in every model, so that of a multivariate likelihood stays whole.
     rows = np.cumsum(np.all([np.diff(own, prepend=-1) != 0 for own in terms], axis=0)) - 1
@@ -88,7 +93,7 @@ def _term_of_values(variables: list[ObservedTerms]) -> Array:
     return np.repeat(np.arange(sum(one.count for one in variables)), np.concatenate(sizes))
 
 
-def _common_order(likelihoods: Sequence[PointwiseLikelihood]) -> list[Array]:
+def _common_order(likelihoods: Sequence[PointwiseLikelihood], is_transformed: bool) -> list[Array]:
     """Return the order that puts each model's values as the first model has them."""
     names = [one.rv.name for one in likelihoods[0].variables]
     first, orders = np.concatenate([one.response for one in likelihoods[0].variables]), []
@@ -101,15 +106,20 @@ def _common_order(likelihoods: Sequence[PointwiseLikelihood]) -> list[Array]:
         orders.append(
             np.concatenate([places[name] for name in (names if set(names) == set(sizes) else sizes)])
         )
-        if len(values) != len(first) or not np.allclose(
-            values[orders[-1]], first, _SAME_VALUE, 0, equal_nan=True
-        ):
+        if len(values) != len(first) or not _are_same_rows(values[orders[-1]], first, is_transformed):
             raise NoUnitsError(
                 "The two models do not hold the same observed values in the same order, so their rows "
                 "cannot be matched. Build both from the same rows, and transform a response inside the "
                 "model."
             )
     return orders
+
+
+def _are_same_rows(values: Array, others: Array, is_transformed: bool) -> bool:
+    if not is_transformed:
+        return np.allclose(values, others, _SAME_VALUE, 0, equal_nan=True)
+    steps = np.diff(values[others.argsort()].astype(float))
+    return bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def _groups(by: Any, likelihood: PointwiseLikelihood) -> tuple[Array, pd.Index]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from pytensor.tensor import TensorType
 
 from pymc_evidence._core.arrays import Array
@@ -55,6 +56,7 @@ class PointwiseLikelihood:
 
     def __init__(self, source: ModelLike, prior: Prior, atoms: Atoms, at: Array) -> None:
         self.source, self._space, self._at, self._atoms = source, prior.space, at[None], atoms
+        self._guards = prior.guards
         self._likelihood = Likelihood(source, [potential.name for potential in prior.potentials])
         model, key = prior.model, ("pointwise", *(p.name for p in self._likelihood.potentials))
         self._function = BatchFunction(graphs.cached(model, key, partial(_terms_graph, self._likelihood)))
@@ -97,17 +99,20 @@ class PointwiseLikelihood:
                 return f"the logp of {rv.name!r} does not have one term for each observation"
             if any(_repeats(array, variable.response) for array in self._covariates(rv)):
                 return f"the distribution of {rv.name!r} reads its own observed values, as a time series does"
+            if rv in self._guards and _arrays_in([self._guards[rv]], self._space.model):
+                return (
+                    f"every row of {rv.name!r} restricts the prior, to where that row's parameters are valid"
+                )
         if self.count < 2:
             return f"{quoted(rv.name for rv in observed)} has one joint density"
         return None
 
     def _covariates(self, rv: GraphVariable) -> list[Array]:
         """Return the arrays that a variable's parameters are computed from."""
-        inputs = (
-            rv.owner.inputs[:1] if is_a(rv, RV.Censored) else rv.owner.inputs
-        )  # its bounds may be the values
-        read = read_by_value(inputs, self._space.model.basic_RVs)
-        return current_values([v for v in read if v.owner is None and type(v.type) is TensorType and v.ndim])
+        # The bounds of censoring may be the observed values themselves.
+        return _arrays_in(
+            rv.owner.inputs[:1] if is_a(rv, RV.Censored) else rv.owner.inputs, self._space.model
+        )
 
     def labels(self) -> pd.Index:
         """Name each term: by its row of the data frame, or else by its coordinates."""
@@ -163,6 +168,14 @@ def _terms_graph(likelihood: Likelihood) -> Graph:
     terms = dict(zip([*model.basic_RVs, *model.potentials], graphs.logp_terms(model), strict=True))
     wanted = [terms[v] for v in (*likelihood.observed, *likelihood.dummies, *likelihood.potentials)]
     return graphs.make_graph(graphs.value_variables(model), wanted, stabilise=bool(wanted))
+
+
+def _arrays_in(outputs: list[GraphVariable], model: pm.Model) -> list[Array]:
+    """Return the data that some graphs read, other than through the model's variables."""
+    roots = [
+        v for v in read_by_value(outputs, model.basic_RVs) if v.owner is None and type(v.type) is TensorType
+    ]
+    return [values for values in current_values(roots) if values.size > 1 and np.ptp(values.astype(float))]
 
 
 def _repeats(array: Array, response: Array) -> bool:

@@ -12,7 +12,7 @@ import pymc_evidence as pe
 from tests.analyses.datasets.test_scores import QUIET, assert_scores, normal_mean
 from tests.helpers import evidence
 from tests.model.observations.records import built
-from tests.reference.random_shortcuts import OUTCOMES, trial
+from tests.reference.random_shortcuts import OUTCOMES, row_of_a_function, trial
 
 RNG = np.random.default_rng(0)
 Y, SERIES = RNG.normal(size=12), RNG.normal(size=41)
@@ -281,7 +281,7 @@ class TestValuesAsUsersHoldThem:
         assert table["reliable"].tolist() == [True, False]
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(12))
 def test_every_shortcut_equals_the_plain_route(seed):
     outcome, case = trial(seed)
     assert outcome in OUTCOMES, case
@@ -290,4 +290,4 @@ def test_every_shortcut_equals_the_plain_route(seed):
 @pytest.mark.long
 def test_effects_beside_a_wall():
     """A Poisson rate that is linear in the effects cuts them off, which a nested proposal cannot follow."""
-    assert trial(266)[0] == "equal"
+    assert trial(266, row_of_a_function)[0] == "equal"

@@ -163,8 +163,10 @@ def test_rows_beyond_max_refits_are_unreliable(monkeypatch):
 
 def test_unreliable_factor_is_not_examined():
     case = regression()
-    with pytest.warns(pe.MismatchWarning):
-        check = pe.robustness(case.model(), regression(outlier=True).fit(), statement="slope = 0", **QUIET)
+    with case.model() as model:
+        pm.Potential("penalty", -(model["slope"] ** 2))
+    with pytest.warns(pe.PriorWarning):
+        check = pe.robustness(model, statement="slope = 0", **QUIET)
     assert not check.reliable and check.priors.empty and check.observations.empty
     assert "NOT RELIABLE" in str(check) and "NOT RELIABLE" in check.report()
 
@@ -202,7 +204,7 @@ def test_default_model_widens_r():
     check = pe.robustness(model, reference=null, **QUIET)
     assert set(check.priors.index) == {"a", "x"} and set(check.not_widened) == {"Intercept", "sigma"}
     assert check.models["kl_divergence"].isna().all() and check.reliable
-    for prior, scale in ("a", {"a": 1.0}), ("x", {"x": 2**0.5 / 2}):
+    for prior, scale in ("a", {"a": 1.0}), ("x", {"covariates": 2**0.5 / 2}):
         plain = pe.bayes_factor(pe.default_model("y ~ x + a", data, scale=scale), null, **QUIET)
         row = check.priors.loc[prior]
         assert abs(row["log_bf_double"] - plain.log_bf) < 4 * np.hypot(row["log_bf_double_mcse"], plain.mcse)

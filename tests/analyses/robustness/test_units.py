@@ -120,6 +120,7 @@ OBSTACLES = {
     "lagged": (lambda b: pm.Normal("y", b * Y[:-1], observed=Y[1:]), "as a time series does"),
     "lagged in the graph": (lagged_in_the_graph, "as a time series does"),
     "mediator": (lambda b: pm.Normal("y", b * pm.Normal("m", observed=Y**2), observed=Y), "values of 'm'"),
+    "valid rates": (lambda b: pm.Poisson("y", 3 + b * Y, observed=np.arange(12) % 5), "restricts the prior"),
     "mean": (lambda b: pm.Normal("y", b + pm.Normal("a", Y.mean()), observed=Y), "'a' was computed from"),
     "rate": (lambda b: pm.Normal("y", b, pm.Exponential("a", 2.5 / Y.std()), observed=Y), "'a' was computed"),
     "in the graph": (scaled_in_the_graph, "'a' was computed from"),

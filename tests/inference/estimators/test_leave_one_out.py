@@ -1,4 +1,4 @@
-"""PSIS for the weights exp(h z^2 / 2 + b z) of a row with leverage h, whose mean is known and whose k is h."""
+"""PSIS for the weights exp(h z^2 / 2 + b z) of a row with leverage h. Their Pareto k is h."""
 
 import numpy as np
 import pytest
