@@ -19,7 +19,10 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from tests.benchmarks import document, store
 from tests.benchmarks.measure import load, run_case
 
-STUDIES = "calibration limits hard_models random_models random_statements random_selections random_shortcuts robustness_cells"
+STUDIES = (
+    "calibration limits hard_models random_models random_statements random_selections random_shortcuts "
+    "robustness_cells"
+)
 TIMINGS = (
     "gallery no_fit accuracy peers modes curved hypotheses tables sensitivity robustness scale black_boxes "
     "gibbs subsets selection defaults datasets observations"

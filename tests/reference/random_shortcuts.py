@@ -195,7 +195,7 @@ def row_of_a_table(rng, seed):
 
 
 def cell_of_robustness(rng, seed):
-    """A prior that is twice or half as wide, or a row that is left out, against the model that is built so."""
+    """A wider or narrower prior, or a row that is left out, against the model that is built so."""
     slope, likelihood = pick(rng, list(WIDENED_SLOPES)), pick(rng, list(LIKELIHOODS))
     data, has_groups = data_set(rng, 8, 3), rng.random() < 0.4
     data["values"] = np.abs(data["values"])
