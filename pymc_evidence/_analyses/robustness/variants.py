@@ -19,7 +19,7 @@ from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.budget import Budget, Ledger, Work
 from pymc_evidence._core.stopping import reraise_if_stop
 from pymc_evidence._inference.batched.from_the_prior import BatchEffort
-from pymc_evidence._model.evaluation.pickling import packed, unpacked
+from pymc_evidence._model.evaluation.pickling import copied
 from pymc_evidence._model.evaluation.rewriting import building_graphs
 from pymc_evidence._model.priors.widening import has_moving_bounds, widen_in_place
 from pymc_evidence._model.reading import graphs
@@ -56,7 +56,7 @@ class AdjustableModel:
     ) -> None:
         self._base, self._powers, self._options = base, powers, options
         try:
-            self._source = unpacked(packed(base.source))
+            self._source = copied(base.source)
         except Exception as error:
             reraise_if_stop(error)
             raise TypeError(

@@ -13,7 +13,7 @@ import io
 import pickle
 import re
 import sys
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import cloudpickle
@@ -62,14 +62,23 @@ def _is_importable(kind: type) -> bool:
     )
 
 
-def packed(work: Any) -> bytes:
-    """Return the pickle. A first pass finds the formulas, if there are any."""
+def _pickled(work: Any, dump: Callable[[_Pickler, Any], None]) -> bytes:
+    """Return a pickle. A first pass finds the formulas, if there are any."""
     with GRAPH_LOCK:
-        first = _Pickler(file := io.BytesIO(), ())
-        first.dump_whole(work)
+        dump(first := _Pickler(file := io.BytesIO(), ()), work)
         if first.words:
-            _Pickler(file := io.BytesIO(), sorted(first.words)).dump_whole(work)
+            dump(_Pickler(file := io.BytesIO(), sorted(first.words)), work)
     return file.getvalue()
+
+
+def packed(work: Any) -> bytes:
+    """Return the pickle for another process."""
+    return _pickled(work, _Pickler.dump_whole)
+
+
+def copied(model: Any) -> Any:
+    """Return a copy of a PyMC or Bambi model for this process, which has the rest already."""
+    return pickle.loads(_pickled(model, _Pickler.dump))
 
 
 def unpacked(payload: bytes) -> Any:
