@@ -38,6 +38,7 @@ DECLARATIONS = {
     "Simulator": lambda: pm.Simulator("x", lambda rng, mu, size: rng.normal(mu, size=size), 0.0),
     "StickBreaking": lambda: pm.StickBreakingWeights("x", 1, 2),
     "StudentT": lambda: pm.StudentT("x", nu=3),
+    "Truncated": lambda: pm.Truncated("x", pm.Cauchy.dist(0, 1), lower=0),
     "VonMises": lambda: pm.VonMises("x", 0, 1),
     "Wishart": lambda: pm.Wishart("x", 4, np.eye(2)),
     "ZeroSumNormal": lambda: pm.ZeroSumNormal("x", shape=3),

@@ -110,7 +110,9 @@ def test_a_hypothesis_without_a_pivot_takes_the_plain_route(seen):
             pm.Normal("y", pm.Normal("d"), size**-0.5, observed=0.0)
         return model
 
-    pe.simulate_bayes_factors(squares, [3], statement="d ** 2 < 1", simulations=2, **QUIET)
+    with pytest.warns(pe.EvidenceWarning, match="No study can be decided.*ceiling of 1.5"):
+        design = pe.simulate_bayes_factors(squares, [3], statement="d ** 2 < 1", simulations=2, **QUIET)
+    assert "ceiling of 1.5" in design.report()
     assert_runs(seen, lambda y: log_mass(-1, 1, 0.75 * y, 0.5) - log_mass(-1, 1, 0, 1))
 
 
