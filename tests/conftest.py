@@ -26,7 +26,7 @@ NOT_QUICK = {
     "pipeline": "coverage_check own_fits random_models thinning",
     "models": "default mixture",
     "report": "files",
-    "workflows": "compute",
+    "workflows": "compute other_samplers",
 }
 
 

@@ -14,6 +14,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymc_evidence._core.cache import EvaluationCache
+
 Report = Callable[[str, float], None]
 
 _MIN_INITIAL_DRAWS, _MAX_INITIAL_DRAWS = 2048, 32_768  # from a proposal, in its first batch
@@ -96,7 +98,7 @@ def silent(stage: str, fraction: float) -> None:
 class Calls:
     """How a limited number of evaluations is shared out. What the stages leave goes to the estimate."""
 
-    OF_THE_FIT = 0.45  # what is planned for a black box, as a share of the calls that its fit made
+    OF_THE_FIT = 0.22  # what is planned for a black box, as a share of the calls that its fit made
     DRAWS = 0.25
     SIDE_SAMPLE = 0.025  # of what is left
     RESERVED = 0.02  # for the estimate, whatever happens
@@ -104,6 +106,9 @@ class Calls:
     MIN_ESTIMATE = 300  # ten times the least overlap of a bridge
     # Of what is left. A search seldom uses half of its work, and the fallback sampler four times its own.
     SEARCH, NARROW_MODES, SAMPLING = 0.8, 0.1, 0.2
+    FEW_SEARCH = (
+        0.6  # of the search's share, where that is too little for the usual one, which seldom uses all
+    )
 
 
 class OutOfEvaluationsError(Exception):
@@ -128,6 +133,8 @@ class Budget:
     proposal_draws: int | None = None
     max_evaluations: int | None = None
     planned_evaluations: float = np.inf  # the evaluations that the whole call plans for
+    sampler_calls: float = 0.0  # those that the fit of a black box made
+    cache: EvaluationCache | None = None
     executor: Executor | None = None
     report: Report = silent
     spent: Ledger = field(default_factory=Ledger)
@@ -142,7 +149,8 @@ class Budget:
     def for_black_box(self, calls: float) -> "Budget":
         """Return the budget of a black box whose fit made so many calls, unless the user set the effort."""
         asked = self.target_mcse or self.proposal_draws or self.max_evaluations
-        return self if asked else replace(self, planned_evaluations=Calls.OF_THE_FIT * calls - Calls.SET_UP)
+        planned = self.planned_evaluations if asked else Calls.OF_THE_FIT * calls - Calls.SET_UP
+        return replace(self, planned_evaluations=planned, sampler_calls=calls)
 
     @property
     def left(self) -> float:

@@ -39,7 +39,7 @@ def correct(
         corrections={f"the likelihood of {name}": -mass for name, mass in masses.items()},
         notes=problem.notes,
     )
-    found += problem.observed.findings(constants_cancel)
+    found += problem.findings + problem.observed.findings(constants_cancel)
     if problem.space.dim:
         hints = np.empty((0, problem.space.dim))
         if posterior is not None:

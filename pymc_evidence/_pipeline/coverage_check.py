@@ -114,7 +114,8 @@ def recheck_coverage(
     are_foreign = is_mismatched and not stored_logp_matches(posterior.record)
     if draws.is_fallback or are_foreign or not problem.search:
         return None
-    return _with_integrability_checked(sample_again(problem, draws.with_findings(Findings(warnings=faults))))
+    fresh = sample_again(problem, draws.with_findings(Findings(warnings=faults)))
+    return _with_integrability_checked(fresh) if fresh.is_fallback else None
 
 
 def _more_for_the_target(problem: Problem, draws: CheckedDraws, estimate: Estimate) -> CheckedDraws | None:
@@ -179,5 +180,7 @@ def _fail_two_sample_test(problem: Problem, posterior: Posterior, fit: CrossFit)
     if sample.gradient is not None and not len(density.discrete):
         return False
     samples = TwoSamples(density, sample, fit, problem.rng)
-    warnings = check_estimate(samples.estimate(samples.extend(len(sample.x))))
+    warnings = check_estimate(
+        samples.estimate(samples.extend(min(len(sample.x), density.budget.initial_draws(density.cost))))
+    )
     return any(isinstance(warning, MismatchWarning) for warning in warnings)

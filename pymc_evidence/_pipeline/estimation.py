@@ -1,6 +1,7 @@
 """The stage that estimates from covered draws, and asks for new ones if the estimate calls for them."""
 
 from pymc_evidence._core.findings import Estimate
+from pymc_evidence._inference.diagnostics.estimates import check_estimate
 from pymc_evidence._pipeline.coverage_check import recheck_coverage
 from pymc_evidence._pipeline.methods import METHODS, Method, Settings
 from pymc_evidence._pipeline.problem import Problem
@@ -15,5 +16,7 @@ def estimate_from(
         return draws.bridge, draws
     estimate = method.estimate(problem, draws, settings)
     if better := recheck_coverage(problem, draws, plan, estimate):
-        return method.estimate(problem, better, settings), better
+        again = method.estimate(problem, better, settings)
+        if not check_estimate(again, own_draws=True):
+            return again, better
     return estimate, draws

@@ -1,11 +1,13 @@
 """The whole path from a model and its fit to a verdict."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymc_evidence._core.budget import OutOfEvaluationsError
+from pymc_evidence._core.cache import opened_cache
 from pymc_evidence._core.findings import Estimate, Findings
 from pymc_evidence._core.parallel import array_work
 from pymc_evidence._core.progress import progress_bar
@@ -46,11 +48,12 @@ def evaluate(
     method: str = "bridge",
     *,
     progressbar: bool = False,
+    cache: "str | os.PathLike | None" = None,
     **options: Any,
 ) -> tuple[Evidence, tuple[EvidenceWarning, ...]]:
     """Do the work of `compute_evidence`, and return the warnings instead of raising them."""
-    with array_work(), progress_bar(progressbar) as report:
-        outcome = find_evidence(*prepare(model, idata, method, report=report, **options))
+    with array_work(), progress_bar(progressbar) as report, opened_cache(cache) as kept:
+        outcome = find_evidence(*prepare(model, idata, method, report=report, cache=kept, **options))
     return outcome.evidence, outcome.warnings
 
 

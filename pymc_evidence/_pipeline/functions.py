@@ -1,45 +1,108 @@
 """The path from a plain function to a verdict, by way of a model."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from pymc_evidence._core.arrays import Array
+from pymc_evidence._core.budget import OutOfEvaluationsError
 from pymc_evidence._core.compat import get_group, make_inferencedata
+from pymc_evidence._core.findings import Findings
 from pymc_evidence._core.observations import Potential
 from pymc_evidence._core.provenance import Provenance
 from pymc_evidence._inference.diagnostics.coverage import GUESSED_STARTS
+from pymc_evidence._inference.diagnostics.stored_values import fault_of_values
+from pymc_evidence._inference.diagnostics.walls import check_walls
+from pymc_evidence._model.reading.arrays import GivenDraws
+from pymc_evidence._model.reading.containers import ParameterNames
+from pymc_evidence._model.reading.degeneracy import require_every_column, require_volume
+from pymc_evidence._model.reading.fit import read_fit
 from pymc_evidence._model.reading.functions import POINT, UserDensity
-from pymc_evidence._pipeline.evidence import Outcome, find_evidence
+from pymc_evidence._pipeline.evidence import Outcome, conclude, find_evidence
 from pymc_evidence._pipeline.options import prepare
+from pymc_evidence._pipeline.problem import Problem
+from pymc_evidence._pipeline.routes import sample_by_cheapest_route
+from pymc_evidence._pipeline.thinning import too_few_evaluations
 from pymc_evidence.report.evidence import Evidence
 
 _ON_TRUST = (
     "The constants of the log density are taken on trust. This is a marginal likelihood only if it holds "
     "all those of the likelihood and of the prior."
 )
+_LIKELIHOOD_ON_TRUST = "The constants of the log likelihood are taken on trust."
 
 
-def integrate_function(
-    function: UserDensity, draws: Array | None, notes: tuple[str, ...], method: str, **options: Any
-) -> Outcome:
-    """Integrate a log density over its box."""
-    notes = (_ON_TRUST, *notes, *function.try_out(draws))
+@dataclass(frozen=True)
+class PlainProblem:
+    """A function and any draws, both in our coordinates, and the way back to the user's."""
+
+    function: UserDensity
+    draws: GivenDraws | None
+    to_user: Callable[[Array], Array] | None
+
+
+def integrate_function(plain: PlainProblem, method: str, **options: Any) -> Outcome:
+    """Integrate a log density over its box, or a likelihood over its prior."""
+    function, draws = plain.function, plain.draws
+    notes = (
+        _LIKELIHOOD_ON_TRUST if function.has_normal_prior else _ON_TRUST,
+        *(draws.notes if draws else ()),
+        *function.try_out(draws.x if draws else None),
+    )
     model, flat = function.model()
-    idata = None if draws is None else function.fit(draws)
+    idata = function.fit(draws.x) if draws else None
     problem, name, settings = prepare(
         model, idata, method, allow_improper=flat, prior_potentials=[], **options
     )
-    if draws is not None:
-        function.refuse_degenerate(draws, problem.budget.for_side_calculation())
     # The model's arrays are only the bounds. Any data are inside the function.
     record = problem.observed.record._replace(potentials=(Potential("log_density", opaque=True),))
-    problem = replace(problem, observed=replace(problem.observed, record=record))
     # The flat priors only carry the function, which holds the true one.
-    outcome = find_evidence(replace(problem, improper={}, notes=notes), name, settings)
-    return replace(outcome, evidence=_without_the_model(outcome.evidence))
+    problem = replace(problem, observed=replace(problem.observed, record=record), improper={}, notes=notes)
+    try:
+        problem = _with_draws_read(problem, function, draws, name) if draws else problem
+        if draws is None and name == "bridge":
+            own = sample_by_cheapest_route(problem, may_use_pymc=False)
+            assert own.bridge is not None
+            outcome = conclude(problem, name, own.bridge, own)
+        else:
+            outcome = find_evidence(problem, name, settings)
+    except OutOfEvaluationsError as error:
+        raise too_few_evaluations(problem.budget, problem.space.dim) from error
+    return replace(outcome, evidence=_without_the_model(outcome.evidence, plain))
 
 
-def _without_the_model(evidence: Evidence) -> Evidence:
+def _with_draws_read(problem: Problem, function: UserDensity, draws: GivenDraws, method: str) -> Problem:
+    """Check the draws and their stored values against the function, and read them as a fit."""
+    log_density, rows = partial(function.charged, problem.budget.for_side_calculation()), draws.rows
+    lower, upper, labels, findings = function.lower, function.upper, function.labels, Findings()
+    if not function.has_normal_prior:
+        require_every_column(log_density, rows, function.unmoved_columns(rows[0]), lower, upper, labels)
+        require_volume(log_density, rows, lower, upper, labels)
+    values = None if draws.values is None else draws.values.ravel()
+    if values is not None and (
+        fault := fault_of_values(log_density, rows, values, function.has_normal_prior)
+    ):
+        if draws.values_were_given:
+            raise ValueError(f"`log_density_values` are not those of `log_density` at the draws. {fault}")
+        values = None
+        findings += Findings(
+            notes=(f"The sampler's stored values were not used. {fault.partition('. ')[0]}.",)
+        )
+    if method == "tempering":
+        return replace(problem, findings=findings)
+    if not function.has_normal_prior:
+        findings += check_walls(log_density, rows, lower, upper, labels)
+
+    reading = read_fit(problem.source, problem.space, problem.idata, problem.options, problem.budget)
+    reading = replace(reading, sampler_calls=draws.sampler_calls)
+    if values is not None:
+        logp = values + function.log_weight(problem.space, reading.x)
+        reading = replace(reading, logp=logp, record=replace(reading.record, is_of_this_density=True))
+    return replace(problem, reading=reading, findings=findings)
+
+
+def _without_the_model(evidence: Evidence, plain: PlainProblem) -> Evidence:
     """Take out what speaks of variables that the user never declared."""
     evidence = replace(evidence, _provenance=Provenance().to_json())
     unbounded = f"Some parameters have no finite bounds, so {GUESSED_STARTS}"
@@ -48,5 +111,8 @@ def _without_the_model(evidence: Evidence) -> Evidence:
         notes += (f"The log density raised an error at {failures} points, which count as having no density.",)
     if evidence.draws is None or (posterior := get_group(evidence.draws, "posterior")) is None:
         return replace(evidence, notes=notes)
-    points = posterior[[POINT]].rename({f"{POINT}_dim_0": "parameter"})
-    return replace(evidence, notes=notes, draws=make_inferencedata({"posterior": points}))
+    x = posterior[POINT].values
+    if plain.to_user is not None:
+        x = plain.to_user(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:2], -1)
+    names = (plain.draws and plain.draws.names) or ParameterNames({POINT: {"parameter": range(x.shape[-1])}})
+    return replace(evidence, notes=notes, draws=make_inferencedata({"posterior": names.dataset(x)}))

@@ -19,6 +19,7 @@ from pymc_evidence._core.arguments import (
     whole_number,
 )
 from pymc_evidence._core.budget import Budget, Report, silent
+from pymc_evidence._core.cache import EvaluationCache
 from pymc_evidence._core.compat import compile_options
 from pymc_evidence._core.text import quoted
 from pymc_evidence._core.types import InferenceData, ModelLike
@@ -85,6 +86,7 @@ def prepare(
     backend: str | None = None,
     compile_kwargs: dict[str, Any] | None = None,
     executor: Executor | None = None,
+    cache: EvaluationCache | None = None,
     **options: Any,
 ) -> tuple[Problem, str, Settings]:
     """Check the arguments of `compute_evidence`, and read the model.
@@ -94,10 +96,12 @@ def prepare(
     """
     effort, settings = method_settings(one_of("method", method, METHODS), options)
     require_executor(executor)
+    if cache is not None and random_seed is None:
+        random_seed = cache.seed
     problem = read_problem(
         model,
         idata,
-        replace(effort, report=report, executor=executor),
+        replace(effort, report=report, executor=executor, cache=cache),
         generator(random_seed),
         seed=random_seed if seed_of_call is None else seed_of_call,
         search=settings.search is not False,

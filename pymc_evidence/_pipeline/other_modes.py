@@ -8,6 +8,7 @@ from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.budget import Calls, Work
 from pymc_evidence._core.findings import Findings
 from pymc_evidence._inference.diagnostics.coverage import check_scattered, note_search_limits
+from pymc_evidence._inference.modes.few_calls import are_few, look_for_modes
 from pymc_evidence._inference.modes.known_mass import KnownMass
 from pymc_evidence._inference.modes.narrow_modes import narrow_starts
 from pymc_evidence._inference.modes.region_masses import MissedMass, missed_mass
@@ -53,10 +54,19 @@ def find_other_modes(
     problem.budget.report("Searching for other modes", 0.0)
     density, sample, proposal, rng = posterior.density, posterior.sample, fit.proposals[0], problem.rng
     known, searches = KnownMass.of(density, sample, proposal, rng), list[SearchResult]()
+    signs = None
+    if are_few(density, calls := max(Calls.SEARCH * density.budget.left, Calls.MIN_ESTIMATE)):
+        before, calls = density.budget.spent.evaluations, max(Calls.FEW_SEARCH * calls, Calls.MIN_ESTIMATE)
+        signs, starts = look_for_modes(density, sample, known, prior, calls, rng)
+        if not len(signs):
+            spent = density.budget.spent.evaluations - before
+            result = SearchResult((), starts, 1, spent, multimodal_columns=np.zeros(0, int))
+            findings = report_searches(problem, [result]) + Findings(diagnostics={"regions": 1})
+            return missed_mass(density, sample, proposal, (), rng), findings
     work, thorough = posterior.fit_work, problem.budget.target_mcse is not None
     end = density.budget.spent.work + Work.MULTIMODAL * work
     for share in Work.SEARCH, *[Work.DEEP_SEARCH] * _DEEP_SEARCHES:
-        narrow = narrow_starts(density, proposal, Work.NARROW_MODES * work, rng) if thorough else None
+        narrow = narrow_starts(density, proposal, Work.NARROW_MODES * work, rng) if thorough else signs
         result = search_modes(
             density, sample, known, prior, density.allowed(share * work, Calls.SEARCH), rng, narrow
         )

@@ -36,6 +36,7 @@ class OwnFit:
     """
 
     x: Array
+    logp: Array | None  # of a black box, which is then not called again
     chains: int
     on_boundary: Array | None
     sampler_steps: int
@@ -48,8 +49,10 @@ class OwnFit:
     @classmethod
     def of(cls, draws: CheckedDraws) -> "OwnFit":
         """Keep what does not belong to one call."""
-        sample = draws.posterior.sample
+        sample, posterior = draws.posterior.sample, draws.posterior
+        is_kept = posterior.density.black_box and sample.gradient is None and not posterior.domains
         return cls(
+            logp=sample.logp - posterior.coordinates.log_jacobian(sample.x) if is_kept else None,
             x=draws.posterior.model_points(),
             chains=sample.chains,
             on_boundary=sample.on_boundary,
@@ -140,7 +143,9 @@ def _symmetries(posterior: Posterior) -> frozenset[str]:
 def restored(problem: Problem, fit: OwnFit, plan: Plan) -> CheckedDraws:
     """Put an own fit in the coordinates of one plan."""
     density = problem.space.density(fit.x[[0, -1]], problem.budget, problem.options)
-    reading = replace(own_reading(problem.space, density, fit.x, fit.chains), sampler_steps=fit.sampler_steps)
+    reading = replace(
+        own_reading(problem.space, density, fit.x, fit.chains), sampler_steps=fit.sampler_steps, logp=fit.logp
+    )
     if fit.on_boundary is not None:
         reading = replace(reading, rounded=fit.on_boundary)
     posterior = posterior_of(problem, reading, plan)

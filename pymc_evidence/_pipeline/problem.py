@@ -1,7 +1,7 @@
 """One call's model and fit, read and found to have a marginal likelihood."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ import numpy as np
 from pymc_evidence._core.arguments import RandomSeed
 from pymc_evidence._core.budget import Budget
 from pymc_evidence._core.compat import is_bambi
+from pymc_evidence._core.findings import Findings
 from pymc_evidence._core.observations import with_log_jacobian
 from pymc_evidence._core.types import InferenceData, ModelLike
 from pymc_evidence._model.priors.prior import Prior
 from pymc_evidence._model.priors.refusals import refuse_random_logp
 from pymc_evidence._model.reading import bambi
-from pymc_evidence._model.reading.fit import unwrap
+from pymc_evidence._model.reading.fit import FlatFit, unwrap
 from pymc_evidence._model.reading.formulas import default_formula
 from pymc_evidence._model.reading.space import Space
 from pymc_evidence._pipeline.observed import ObservedData, read_observed
@@ -39,6 +40,9 @@ class Problem:
     budget: Budget
     rng: np.random.Generator
     seed: int | None  # the user's, if it is an integer
+    # A plain function's draws are read beforehand, and some things are found of them on the way.
+    reading: FlatFit | None = None
+    findings: Findings = field(default_factory=Findings)
 
 
 def read_problem(

@@ -26,7 +26,7 @@ from pymc_evidence._model.reparameterisation.posterior import Posterior
 from pymc_evidence._pipeline.other_modes import report_searches, search_starts
 from pymc_evidence._pipeline.problem import Problem
 from pymc_evidence._pipeline.stages import CheckedDraws
-from pymc_evidence._pipeline.thinning import can_sample, ran_out
+from pymc_evidence._pipeline.thinning import can_sample, ran_out, with_calls_shown
 from pymc_evidence._warnings import EvidenceWarning, MismatchWarning
 
 # An enlarged sample has at most so many draws, and numbers in all, which keeps it near a gigabyte.
@@ -99,7 +99,20 @@ def enlarge_sample(problem: Problem, draws: CheckedDraws, factor: float) -> Chec
 
 def sample_without_fit(problem: Problem, draws: CheckedDraws) -> CheckedDraws:
     """Run the fallback sampler where there is no fit, from rough draws."""
-    return _with_fallback_draws(draws.posterior, *_run_fallback(problem, draws, (), patient=True))
+    posterior = _with_budget(draws.posterior, problem.budget)
+    return _with_fallback_draws(
+        posterior, *_run_fallback(problem, replace(draws, posterior=posterior), (), patient=True)
+    )
+
+
+def _with_budget(posterior: Posterior, budget: Budget) -> Posterior:
+    """Give the fallback sampler the call's own budget.
+
+    What a black box is allowed is meant for a sound fit.
+    """
+    return replace(
+        posterior, density=replace(posterior.density, budget=with_calls_shown(budget, posterior.density))
+    )
 
 
 def sample_again(problem: Problem, draws: CheckedDraws, found: tuple[Region, ...] = ()) -> CheckedDraws:
@@ -109,12 +122,14 @@ def sample_again(problem: Problem, draws: CheckedDraws, found: tuple[Region, ...
     capped = draws.with_findings(ran_out(problem.budget, task, posterior.density.dim))
     if not can_sample(problem.budget, posterior.density):
         return capped
-    # What a black box is allowed by default is meant for a sound fit.
-    posterior = replace(posterior, density=replace(posterior.density, budget=problem.budget))
+    posterior = _with_budget(posterior, problem.budget)
     try:
         fresh, findings = _run_fallback(problem, replace(draws, posterior=posterior), found, patient=False)
     except OutOfEvaluationsError:
         return capped
+    if findings.warnings and not posterior.sample.failed_checks:
+        # Draws that passed their checks never give way to a sample that failed its own.
+        return draws.with_failure(Findings(warnings=findings.warnings))
     if findings.warnings:
         return _with_fallback_draws(posterior, fresh, Findings(warnings=faults) + findings)
     shortfall = _shortfall(posterior.sample, fresh.population)

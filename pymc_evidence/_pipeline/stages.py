@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from pymc_evidence._core.findings import Estimate, Findings
+from pymc_evidence._inference.diagnostics import limits
 from pymc_evidence._inference.diagnostics.draws import check_draws, check_rounding, stored_logp_matches
 from pymc_evidence._inference.diagnostics.estimates import check_discrepancy
 from pymc_evidence._inference.diagnostics.moments import moment_discrepancy
@@ -13,7 +14,8 @@ from pymc_evidence._inference.diagnostics.verdict import is_reliable
 from pymc_evidence._inference.proposals.choice import FAMILIES, cross_fit
 from pymc_evidence._inference.proposals.crossfit import CrossFit
 from pymc_evidence._inference.proposals.frozen import Frozen, FrozenDistribution
-from pymc_evidence._model.reading.fit import FlatFit, read_fit, read_hints
+from pymc_evidence._model.reading.draws import sampler_statistic
+from pymc_evidence._model.reading.fit import FlatFit, model_posterior, read_fit, read_hints
 from pymc_evidence._model.reparameterisation.posterior import Posterior, choose_coordinates
 from pymc_evidence._pipeline.integral import rough_posterior
 from pymc_evidence._pipeline.likelihood import ml_gaussian
@@ -25,6 +27,8 @@ from pymc_evidence._pipeline.thinning import (
     require_evaluations_to_sample,
     thin_draws,
 )
+
+_MAX_WITHOUT_GRADIENTS = 30  # parameters, up to which the values of a log density fit a full Gaussian
 
 
 @dataclass(frozen=True)
@@ -65,14 +69,30 @@ def checked_draws(problem: Problem, plan: Plan) -> CheckedDraws:
     """Turn the fit into a density and a sample, and check that."""
     if plan.hint:
         return check_posterior(_rough(problem), plan)
-    reading = read_fit(
+    reading = problem.reading or read_fit(
         problem.source, problem.space, problem.idata, problem.options, problem.budget, plan.checks_only
     )
-    require_evaluations(problem.budget, evaluations_needed(reading.density, plan.search and problem.search))
+    reading = _with_stored_logp(problem, reading)
+    require_evaluations(problem.budget, evaluations_needed(reading, plan.search and problem.search))
     if plan.may_thin and reading.density.black_box:
         budget = problem.budget.for_black_box(reading.sampler_calls)
         reading = replace(reading, density=replace(reading.density, budget=budget))
-    return (plan.may_thin and _from_fewer(problem, reading, plan)) or checked_reading(problem, reading, plan)
+    may_thin = plan.may_thin and reading.logp is None
+    return (may_thin and _from_fewer(problem, reading, plan)) or checked_reading(problem, reading, plan)
+
+
+def _with_stored_logp(problem: Problem, reading: FlatFit) -> FlatFit:
+    """Take a black box's log density from NUTS, if that is this model's. Large models need gradients more."""
+    record, density = reading.record, reading.density
+    if not (density.black_box and density.dim <= _MAX_WITHOUT_GRADIENTS and record.stored_logp is not None):
+        return reading
+    stored = sampler_statistic(problem.idata, model_posterior(problem.source, problem.idata), "lp", "logp")
+    true, given, _ = record.stored_logp
+    offset = np.median(true - given)
+    is_same = np.abs(true - given - offset).max() < limits.MAX_LOGP_GAP
+    if stored is None or len(stored) != len(reading.x) or not (is_same and np.isfinite(stored).all()):
+        return reading
+    return replace(reading, logp=stored + offset)
 
 
 def _rough(problem: Problem) -> Posterior:

@@ -21,12 +21,12 @@ _FEWEST_DRAWS = 400  # where evaluations are limited: a fold of a hundred, and a
 _BEYOND = 3.0  # in log density, below the least that the proposal gives a draw that was kept
 
 # Evaluations that a call needs, by the stages' least efforts: for any model, and for each coordinate.
-_NEEDED, _NEEDED_EACH = 1200, 60
-_SEARCH_GRADIENTS = (
-    250  # gradients in the least search, which without a formula take a call for each coordinate
-)
+_NEEDED, _NEEDED_EACH = 800, 10
+_FOR_DRAWS, _FOR_DRAWS_EACH = 400, 50  # unless their log densities are stored
+_FOR_SEARCH, _FOR_SEARCH_EACH = 250, 15
 # The same for the fallback sampler, from two runs with the fewest particles that converge at once.
 _NEEDED_TO_SAMPLE, _NEEDED_TO_SAMPLE_EACH = 50_000, 10_000
+_USUAL_TO_SAMPLE = 2  # times that, as a rule
 _AMPLE = 3  # times that, for several modes or a slow start
 _FOR_TAILS = 1.5  # times the least for a sound fit, which leaves room to fill in a tail
 
@@ -64,10 +64,30 @@ def are_enough(posterior: Posterior, fit: CrossFit, skipped: Array) -> bool:
     return bool(np.mean(others < proposal.logpdf(sample.x).min() - _BEYOND) <= limits.NEGLIGIBLE_SHARE)
 
 
-def evaluations_needed(density: Density, search: bool) -> int:
+def evaluations_needed(reading: FlatFit, search: bool) -> int:
     """Return the fewest evaluations with which a sound fit gives a result."""
-    searching = _SEARCH_GRADIENTS * (1 if density.gradient_fn else 1 + len(density.continuous))
-    return _NEEDED + _NEEDED_EACH * density.dim + search * searching
+    return _needed(reading.density.dim, reading.logp is None, search)
+
+
+def _needed(dim: int, draws: bool = True, search: bool = True) -> int:
+    for_draws, for_search = _FOR_DRAWS + _FOR_DRAWS_EACH * dim, _FOR_SEARCH + _FOR_SEARCH_EACH * dim
+    return _NEEDED + _NEEDED_EACH * dim + draws * for_draws + search * for_search
+
+
+def with_calls_shown(budget: Budget, density: Density) -> Budget:
+    """Have the progress bar say how many calls the fallback sampler will cost a black box, and count them."""
+    expected = min(_USUAL_TO_SAMPLE * _needed_to_sample(density.dim), budget.max_evaluations or np.inf)
+    if not density.black_box or expected <= (theirs := density.budget.sampler_calls):
+        return budget
+    line = f"Sampling anew: about {expected:,.0f} calls" + f", where your sampler made {theirs:,.0f}" * bool(
+        theirs
+    )
+
+    def report(stage: str, fraction: float) -> None:
+        budget.report(stage, fraction)
+        budget.report(line, min(budget.spent.evaluations / expected, 1.0))
+
+    return replace(budget, report=report)
 
 
 def can_sample(budget: Budget, density: Density) -> bool:
@@ -100,7 +120,7 @@ def too_few_evaluations(budget: Budget, dim: int) -> ValueError:
     cap = budget.max_evaluations or 0
     if cap >= _needed_to_sample(dim):
         return _raise_it_to(budget, _AMPLE * cap)
-    return _raise_it_to(budget, _FOR_TAILS * max(cap, _NEEDED + _NEEDED_EACH * dim + _SEARCH_GRADIENTS))
+    return _raise_it_to(budget, _FOR_TAILS * max(cap, _needed(dim)))
 
 
 def ran_out(budget: Budget, task: str, dim: int) -> Findings:

@@ -49,12 +49,16 @@ METHODS = {
         "draws", "population MCMC with normalising flows", ("Gabrié, Rotskoff and Vanden-Eijnden, 2022",)
     ),
     "the batch integrator": MethodText("draws", "independence Metropolis-Hastings", ("Tierney, 1994",)),
+    "independent runs of SMC": MethodText("draws", "sequential Monte Carlo", ("Chopin, 2002",)),
     "pm.sample": MethodText("draws", "PyMC's default sampler"),
 }
 
 # As docs/references.md has them.
 REFERENCES = {
     "Chib, 1995": ("Chib, S. (1995). Marginal likelihood from the Gibbs output. *JASA 90*."),
+    "Chopin, 2002": (
+        "Chopin, N. (2002). A sequential particle filter method for static models. *Biometrika 89*."
+    ),
     "Dickey, 1971": (
         "Dickey, J. M. (1971). The weighted likelihood ratio, linear hypotheses on normal location "
         "parameters. *Annals of Mathematical Statistics 42*."

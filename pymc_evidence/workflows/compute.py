@@ -1,5 +1,6 @@
 """The marginal likelihood of one model."""
 
+import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -37,6 +38,7 @@ def compute_evidence(
     normalized: Sequence[str] | None = None,
     log_jacobian: float | None = None,
     executor: Executor | None = None,
+    cache: str | os.PathLike | None = None,
     random_seed: RandomSeed = None,
     progressbar: bool = True,
     backend: str | None = None,
@@ -97,6 +99,9 @@ def compute_evidence(
     executor : concurrent.futures.Executor, optional
         Where to evaluate an expensive log density, such as a process pool or Dask's
         ``client.get_executor()``. It does not change the result.
+    cache : str or path, optional
+        A file that keeps the evaluations of a log density that runs your own code, so that the same call
+        resumes after it was stopped.
     random_seed : int or numpy.random.Generator, optional
         The same seed gives the same result.
     progressbar : bool, default True
@@ -148,6 +153,7 @@ def compute_evidence(
         normalized=normalized,
         log_jacobian=log_jacobian,
         executor=executor,
+        cache=cache,
         random_seed=random_seed,
         progressbar=progressbar,
         backend=backend,

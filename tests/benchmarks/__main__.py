@@ -21,11 +21,11 @@ from tests.benchmarks.measure import load, run_case
 
 STUDIES = (
     "calibration limits hard_models random_models random_statements random_selections random_shortcuts "
-    "robustness_cells"
+    "robustness_cells samplers"
 )
 TIMINGS = (
     "gallery no_fit accuracy peers modes curved hypotheses tables sensitivity robustness scale black_boxes "
-    "gibbs subsets selection defaults datasets observations"
+    "few_calls gibbs subsets selection defaults datasets observations"
 )
 NAMES = [*STUDIES.split(), *TIMINGS.split()]
 RELEASE_SEED = 0

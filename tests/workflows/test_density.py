@@ -145,11 +145,11 @@ def test_walkers_of_emcee_in_any_layout():
     sampler.run_mcmc(NORMAL[0, :12], 1500)
     chain = sampler.get_chain()
     for layout in chain.swapaxes(0, 1), chain, sampler.get_chain(flat=True):
-        assert (read_draws(layout)[0] == chain.swapaxes(0, 1)).all()
-    assert read_draws(NORMAL)[0].shape == NORMAL.shape
+        assert (read_draws(layout).rows == chain.swapaxes(0, 1).reshape(-1, 2)).all()
+    assert read_draws(NORMAL).x.shape == NORMAL.shape
     result = integrate(normal, chain, vectorized=True)
     assert_right(result, LOG_MASS, 0.03)
-    assert result.diagnostics["evaluations"] < 12 * 1500 / 2
+    assert result.diagnostics["evaluations"] < 12 * 1500 / 4
 
 
 REFUSALS = {
@@ -161,7 +161,7 @@ REFUSALS = {
     "`gradient` must return 2 numbers": {"gradient": np.sum},
     "`gradient` is not the gradient": {"gradient": np.positive},
     "`draws` must be an array.*add an axis": {"draws": NORMAL.ravel()},
-    "`draws` must be an array.*dict": {"draws": {"x": NORMAL}},
+    "`draws` must be an array.*this set": {"draws": {1.0}},
     "`draws` holds 2000 NaN": {"draws": NORMAL * [1, np.nan]},
     r"Parameters \[1\] are constant": {"draws": NORMAL * [1, 0]},
     "are 2 draws of 500 parameters": {"draws": NORMAL[0].T},

@@ -53,7 +53,7 @@ def check_draws(density: Density, sample: Sample, record: SamplerRecord) -> Find
 
 def stored_logp_matches(record: SamplerRecord) -> bool:
     """Tell whether the sampler stored this very model's log density, so that any fault is the sampler's."""
-    return record.stored_logp is not None and not check_stored_logp(record)
+    return record.is_of_this_density or (record.stored_logp is not None and not check_stored_logp(record))
 
 
 def may_miss_tails(density: Density, sample: Sample, findings: Findings, funnel_depth: float) -> bool:

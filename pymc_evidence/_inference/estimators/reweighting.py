@@ -68,7 +68,7 @@ def reweighted_importance(density: Density, flow: Flow, fit: Fit, rng: np.random
         batches = int(min(_TRAINING_ESS / relative_ess / _BATCH, _MAX_BATCHES))
         training = draws.extended(_draw(density, flow, batches, rng))
         rows = systematic_resample(training.log_weights, 2 * int(_TRAINING_ESS), rng)
-        if not isinstance(refitted := fit(Training(training.x[rows], None)), Flow):
+        if not isinstance(refitted := fit(Training(training.x[rows], None, training.logp[rows])), Flow):
             break
         trial = _draw(density, refitted, 1, rng)
         if kish_ess(trial.log_weights) < _MIN_GAIN * relative_ess * _BATCH:

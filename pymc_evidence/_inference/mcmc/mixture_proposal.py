@@ -183,7 +183,7 @@ def draw_components(log_responsibilities: Array, rng: np.random.Generator) -> Ar
 
 
 def _refitted(density: Density, region: Region, points: Sample, fit: Candidate) -> Region:
-    proposal = fit.fit(Training(points.x, points.gradient))
+    proposal = fit.fit(Training(points.x, points.gradient, points.logp))
     flow = proposal if isinstance(proposal, Flow) else region_of(density, points).flow
     return replace(region, points=points, flow=flow, proposal=proposal)
 

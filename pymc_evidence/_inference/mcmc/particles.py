@@ -12,9 +12,9 @@ from pymc_evidence._core.arrays import Array, Density
 class Particles:
     """Points, a row each, with the log density at them."""
 
-    def __init__(self, density: Density, x: Array) -> None:
+    def __init__(self, density: Density, x: Array, logp: Array | None = None) -> None:
         self.density, self.x = density, x.copy()
-        self.logp = density.logp(x)
+        self.logp = density.logp(x) if logp is None else logp
         self._gradient, self._stale = np.zeros(x.shape), np.ones(len(x), bool)
 
     def __len__(self) -> int:

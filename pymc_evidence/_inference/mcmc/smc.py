@@ -31,6 +31,9 @@ _MAX_STAGES = 80  # after which beta goes to one at once
 _DEGREES_OF_FREEDOM = 4.0  # of the reference's Student t, whose tails should outlast the density's
 _RELATIVE_ESS = 0.5  # gives few stages, for particles that have only to arrive
 _MAX_LOG_DENSITY = 1e12  # beyond it, the difference of two log densities is rounding
+_MIN_EXACT_BETA = (
+    1e-6  # below it a log ratio, which is divided by beta, has lost too many digits to be reused
+)
 _REDRAWN = 3  # coordinates that are proposed from their prior at each stage, at the cost of a leapfrog step
 _EVOLUTION_STEPS = 2  # in each sweep. They need no tuning, and suit the heavy tails of a vague prior.
 
@@ -73,7 +76,9 @@ def run_smc(
         log_weights = step * log_ratio
         log_mass += log_mean_exp(log_weights)
         survivors = systematic_resample(log_weights, len(x), rng)
-        particles = Particles(_geometric_path(reference, density, beta), x[survivors])
+        x_kept, is_exact = x[survivors], not stages or beta - step > _MIN_EXACT_BETA
+        logp = reference.value_fn(x_kept) + beta * log_ratio[survivors] if is_exact else None
+        particles = Particles(_geometric_path(reference, density, beta), x_kept, logp)
         kernel(particles, x)
         x = particles.x
         log_ratio = _log_ratio(particles.logp, reference.value_fn(x)) / beta

@@ -22,14 +22,16 @@ class Proposal(Protocol):
 
 @dataclass(frozen=True)
 class Training:
-    """Posterior draws, and the gradients of the log posterior at them if there are any."""
+    """Posterior draws, with the gradients and the values of the log posterior at them, if known."""
 
     x: Array
     gradient: Array | None
+    logp: Array | None = None
 
     def take(self, rows: Array) -> "Training":
         """Keep some of the draws."""
-        return Training(self.x[rows], None if self.gradient is None else self.gradient[rows])
+        gradient, logp = (None if values is None else values[rows] for values in (self.gradient, self.logp))
+        return Training(self.x[rows], gradient, logp)
 
     def coordinates(self, columns: Array) -> "Training":
         """Keep some of the coordinates."""

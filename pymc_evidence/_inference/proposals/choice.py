@@ -1,6 +1,7 @@
 """The proposal families, and the order in which the automatic choice tries them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from pymc_evidence._inference.proposals.families import MAX_TRIANGULAR, FlowReci
 from pymc_evidence._inference.proposals.frozen import KernelDensity
 from pymc_evidence._inference.proposals.mixture import fit_clusters, multimodal_coordinates
 from pymc_evidence._inference.proposals.selection import ProposalSelection
+from pymc_evidence._inference.proposals.surrogate import with_fitted_gradient
 
 # Numbers of continuous parameters.
 _LOW_RANK = 30  # above it, a low-rank flow can beat a dense one
@@ -23,6 +25,8 @@ _SMALL = 64  # up to it, a full matrix and rich terms cost little
 _CLUSTERED = 100  # up to it, proposals are also fitted without gradients
 _MAX_REFITTED = 32  # up to it, each fold gets a fit of its own
 _CHEAP_SPARSE = 300  # up to it, rich terms add little to the time of a sparse flow
+_FEW, _MAX_LEARNED = 4, 200  # between them, each coordinate's parents are learned if there are no gradients
+_TAKE_GRADIENTS = "moments", "triangular", "dense", "low_rank", "diagonal", "learned"
 _CLUSTERS = 2, 3, 4, 6, 9
 _CLOSE_MIXTURE = 0.02  # a variance of the log ratio at which more clusters are not tried
 _NEARLY_EXACT = 0.002  # a variance of the log ratio that leaves a seventh of the usual target
@@ -126,6 +130,24 @@ def _flow_of_moments(selection: ProposalSelection) -> Iterator[Candidate]:
     yield from selection.candidates(family, _ignoring_gradients(fit))
 
 
+def _learned(selection: ProposalSelection) -> Iterator[Candidate]:
+    recipe = FlowRecipe(selection.structure, rich=True)
+    for is_full in (False, True) if any(selection.parents.drivers) else ():
+        yield from selection.candidates(
+            "learned", partial(recipe.learned, graph=selection.parents, is_full=is_full)
+        )
+
+
+def _from_values(selection: ProposalSelection) -> Iterator[Candidate]:
+    """Fit the best family again, with gradients that are read off the log density's values."""
+    if selection.best is None or selection.best[0].name not in _TAKE_GRADIENTS:
+        return
+    best, pairs = selection.best[0], selection.parents.edges
+    if best.name == "moments":
+        best = replace(best, name="gaussian", fit=families.fit_gaussian)
+    yield replace(best, fit=lambda training: best.fit(with_fitted_gradient(training, pairs)))
+
+
 def _independent(selection: ProposalSelection) -> Iterator[Candidate]:
     yield from selection.candidates("diagonal" if selection.dim else "table", families.fit_independent)
 
@@ -142,6 +164,8 @@ class _Traits:
         self.mostly_sparse = len(selection.structure.core) < dim / 2
         # Gradients mislead where the density jumps or ends at a boundary.
         self.misled = self.dense and dim <= _CLUSTERED and selection.sample.gradient is not None
+        self.has_only_values = self.flows and selection.sample.gradient is None and dim <= _MAX_LEARNED
+        self.is_continuous = dim == selection.density.dim
         self._selection = selection
 
     @property
@@ -184,6 +208,10 @@ _ORDER: list[tuple[Callable[[_Traits], float], list[_Entry]]] = [
         _Entry(_moments,         lambda t: t.misled),
         _Entry(_flow_of_moments, lambda t: t.misled and t.flows),
         _Entry(_mixtures,        lambda t: t.clustered)]),
+    (lambda t: 0.1, [
+        _Entry(_learned,         lambda t: t.has_only_values and t.dim > _FEW)]),
+    (lambda t: _NEARLY_EXACT, [
+        _Entry(_from_values,     lambda t: t.has_only_values and t.is_continuous)]),
     (lambda t: 0.1, [
         _Entry(_independent,     lambda t: not t.flows)]),
 ]

@@ -5,9 +5,9 @@ in how they treat the correlations that remain:
 
     triangular   each coordinate is regressed on all earlier ones
     sparse       each is regressed on its neighbours in the Hessian, as in a sparse Cholesky factor
-    dense        a full covariance matrix
-    low_rank     a diagonal matrix plus one of low rank
-    diagonal     none
+    learned      each is regressed on a few parents of its own, some nonlinearly; so it needs no common
+    drivers dense        a full covariance matrix low_rank     a diagonal matrix plus one of low rank diagonal
+    none
 """
 
 from collections.abc import Sequence
@@ -29,6 +29,7 @@ from pymc_evidence._inference.proposals.linear import (
     gaussian,
     matched_moments,
 )
+from pymc_evidence._inference.proposals.parents import ParentGraph
 from pymc_evidence._inference.proposals.spline import COARSE_KNOTS, FINE_KNOTS, NormalScores
 from pymc_evidence._inference.proposals.structure import Structure
 
@@ -135,6 +136,14 @@ class FlowRecipe:
     def whole(self, training: Training, family: str) -> Flow:
         """Fit a "triangular", "dense", "low_rank" or "diagonal" flow to all coordinates."""
         return self._finish(self._start(training), np.arange(training.x.shape[1]), family)
+
+    def learned(self, training: Training, graph: ParentGraph, is_full: bool) -> Flow:
+        """Fit each coordinate given its parents; if `is_full`, all the earlier ones also enter linearly."""
+        builder = self._start(training)
+        for place, row in reversed(list(enumerate(graph.order))):
+            parents = graph.order[:place] if is_full else graph.parents[row]
+            self._condition(builder, np.array([row]), parents, graph.drivers[row])
+        return builder.flow
 
     def sparse(self, training: Training) -> Flow:
         """Fit each coordinate given its neighbours, as in a sparse Cholesky factor of the precision."""

@@ -18,6 +18,7 @@ from pymc_evidence._inference.proposals import families
 from pymc_evidence._inference.proposals.base import Candidate, Fit, Proposal, Training
 from pymc_evidence._inference.proposals.crossfit import draw_log_ratios, log_ratios_at
 from pymc_evidence._inference.proposals.discrete import DiscreteContinuous
+from pymc_evidence._inference.proposals.parents import ParentGraph, learn_parents
 from pymc_evidence._inference.proposals.structure import Structure, find_structure
 
 _PILOT_SHARE, _MAX_PILOT = 0.1, 600  # enough to rank candidates, at a twentieth of the error
@@ -55,7 +56,13 @@ class ProposalSelection:
         )
         if self.sample.on_boundary is not None:
             rows = rows[~self.sample.on_boundary[rows]]
-        return Training(self.sample.x, self.sample.gradient).take(rows[:: -(-len(rows) // _MAX_TRAINING)])
+        whole = Training(self.sample.x, self.sample.gradient, self.sample.logp)
+        return whole.take(rows[:: -(-len(rows) // _MAX_TRAINING)])
+
+    @cached_property
+    def parents(self) -> ParentGraph:
+        """The few continuous coordinates that each depends on, as the draws show them."""
+        return learn_parents(self.training(0).x[:, self.continuous])
 
     @cached_property
     def structure(self) -> Structure:

@@ -53,6 +53,11 @@ class Graph:
         """Whether it runs code of the user's."""
         return _has_black_box(self.outputs)
 
+    @cached_property
+    def is_vectorized(self) -> bool:
+        """Whether a function of the user's in it takes many points at once."""
+        return any(getattr(v.owner.op, "vectorized", False) for v in ancestors(self.outputs) if v.owner)
+
     def compiled(self, options: dict[str, Any], rng: np.random.Generator | None) -> Any:
         """Compile for one point at a time, once for each set of options."""
         key = repr(sorted(options.items()))

@@ -35,7 +35,7 @@ class PlainFunction(Op):
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]) -> None:
         """Evaluate it at one point."""
         found = self._function(inputs[0][None] if self.vectorized else inputs[0])
-        outputs[0][0] = np.asarray(found, float).reshape(self._shape)
+        outputs[0][0] = np.array(found, float).reshape(self._shape)
 
     def at_rows(self, x: Array) -> Array:
         """Evaluate a vectorized function at many points."""

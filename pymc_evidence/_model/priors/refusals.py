@@ -26,6 +26,12 @@ def refuse_random_logp(model: pm.Model) -> None:
                 f"{variable.name!r} uses Minibatch data or `total_size`, so the logp is only an estimate of "
                 "the true one. Build the model on the full data and sample that."
             )
+        if any(kind.__name__ == "BARTRV" for node in nodes for kind in type(node.op).__mro__):
+            raise ValueError(
+                f"{variable.name!r} is a BART variable, whose logp leaves out the prior of its trees, so "
+                "there is no marginal likelihood to compute from it. Use a Gaussian process or splines, or "
+                "compare by `az.loo`."
+            )
         if any(isinstance(node.op, RV.Simulator) for node in nodes):
             raise ValueError(
                 f"{variable.name!r} is a Simulator, which has no likelihood to integrate. Write its "

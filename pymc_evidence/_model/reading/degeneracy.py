@@ -23,7 +23,7 @@ _INVOLVED = 0.01  # of the largest weight in a dependence, from which a column i
 
 
 def require_every_column(
-    log_density: LogDensity, rows: Array, columns: Array, lower: Array, upper: Array
+    log_density: LogDensity, rows: Array, columns: Array, lower: Array, upper: Array, labels: Array
 ) -> None:
     """Refuse those of some columns that the density ignores, unless they are uniform between their bounds."""
     point, low, high = rows[len(rows) // 2], rows.min(axis=0), rows.max(axis=0)
@@ -37,13 +37,14 @@ def require_every_column(
             columns = columns[log_density(moved) == value]
     if len(columns) and np.isfinite(value):
         raise ValueError(
-            f"`log_density` does not depend on columns {columns.tolist()} of `draws`. Leave out whatever is "
-            "not a parameter, such as a stored log density or a derived quantity. If a parameter has a "
-            "uniform prior, give its bounds in `lower` and `upper`."
+            f"`log_density` does not depend on columns {labels[columns].tolist()} of `draws`. Leave out "
+            "whatever is not a parameter, such as a stored log density or a derived quantity, or name the "
+            "rest in `var_names`. If a parameter has a uniform prior, give its bounds in `lower` and "
+            "`upper`."
         )
 
 
-def require_volume(log_density: LogDensity, rows: Array, lower: Array, upper: Array) -> None:
+def require_volume(log_density: LogDensity, rows: Array, lower: Array, upper: Array, labels: Array) -> None:
     """Refuse draws on a plane or a quadric, unless the density itself is that thin."""
     rows, dim = rows[has_moved(rows)], rows.shape[1]
     rows = rows[:: 1 + len(rows) // max(_MOST_ROWS, 2 * _ROWS_PER_FEATURE * dim)]
@@ -66,7 +67,7 @@ def require_volume(log_density: LogDensity, rows: Array, lower: Array, upper: Ar
         if not _FALL < at - max(beside) < np.inf:
             tied = np.flatnonzero(np.abs(normal) > _INVOLVED * np.abs(normal).max())
             raise ValueError(
-                f"Columns {tied.tolist()} of `draws` are tied by an exact relation, as proportions that sum "
-                "to one are, so the draws fill no volume. Leave one of those columns out, and compute it "
-                "from the others inside `log_density`."
+                f"Columns {labels[tied].tolist()} of `draws` are tied by an exact relation, as proportions "
+                "that sum to one are, so the draws fill no volume. Leave one of those columns out, and "
+                "compute it from the others inside `log_density`."
             )

@@ -147,6 +147,11 @@ def sampler_statistic(idata: InferenceData, posterior: xr.Dataset, *names: str) 
     return np.asarray(array.transpose("chain", "draw").values, float).ravel()
 
 
+def usual_calls(x: Array) -> float:
+    """Guess a sampler's calls. One that often stays where it is makes one a draw, and any other several."""
+    return len(x) * (1 if has_moved(x).mean() < _SELDOM_STILL else 2 * USUAL_STEPS)
+
+
 def sampler_calls(idata: InferenceData, posterior: xr.Dataset, x: Array) -> float:
     """Return about how often a fit, whose draws are `x`, called the log density. It errs on the low side."""
     stats = get_group(idata, "sample_stats")
@@ -157,7 +162,6 @@ def sampler_calls(idata: InferenceData, posterior: xr.Dataset, x: Array) -> floa
     # A slice takes its height, two ends and a last point. PyMC's Metropolis steps evaluate both their points.
     calls += len(x) * (4 * (inward is not None) + 2 * (accepted is not None))
     if not calls:
-        # A sampler that often stays where it is makes one call a draw, and any other makes several.
-        return len(x) * (1 if has_moved(x).mean() < _SELDOM_STILL else 2 * USUAL_STEPS)
+        return usual_calls(x)
     tuning = (stats.attrs if stats is not None else {}).get("tuning_steps", 0)
     return calls * (1 + float(tuning) / posterior.sizes["draw"])

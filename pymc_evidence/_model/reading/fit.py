@@ -16,6 +16,7 @@ from pymc_evidence._model.reading import bambi, draws
 from pymc_evidence._model.reading.data import check_same_data
 from pymc_evidence._model.reading.space import Space
 
+_USUAL_ATTRIBUTES = "pymc_model", "model"  # as HSSM and pymc-marketing call theirs
 _LIGHT_DRAWS = 1200
 _COMPARED, _COMPARED_BY_CHAIN = 100, 10  # draws whose stored log density is checked: at least so many
 _WEIGHED_BY_CHAIN = 250  # draws, which tell two readings apart unless they differ too little to matter
@@ -31,6 +32,11 @@ def unwrap(model: ModelLike, idata: "InferenceData | None" = None) -> pm.Model:
             "Call it as (model, idata)."
         )
     if not (is_model(model) or is_bambi(model)):
+        if held := _held_model(model):
+            raise TypeError(
+                f"`model` is a {type(model).__name__}, which holds a PyMC model. Pass that, as "
+                f"`model.{held}`, with the draws that were sampled from it."
+            )
         raise TypeError(f"`model` must be a PyMC or Bambi model, not {type(model).__name__}.")
     if idata is not None and not is_inferencedata(idata):
         raise TypeError(
@@ -39,6 +45,17 @@ def unwrap(model: ModelLike, idata: "InferenceData | None" = None) -> pm.Model:
             "`pm.to_inference_data`."
         )
     return bambi.pymc_model(model) if is_bambi(model) else model
+
+
+def _held_model(holder: object) -> str | None:
+    """Name the attribute in which another package's object holds its model.
+
+    A Bambi one reads its own draws.
+    """
+    attributes = getattr(holder, "__dict__", {})
+    found = [name for is_kind in (is_bambi, is_model) for name, value in attributes.items() if is_kind(value)]
+    found += [name for name in _USUAL_ATTRIBUTES if is_model(getattr(holder, name, None))]
+    return next((name for name in found if not name.startswith("_")), next(iter(found), None))
 
 
 def model_posterior(source: ModelLike, idata: InferenceData, counted: bool = True) -> xr.Dataset:
@@ -83,6 +100,7 @@ class FlatFit:
     record: SamplerRecord
     sampler_steps: int = 0
     sampler_calls: float = 0.0  # of the log density, with those of tuning
+    logp: Array | None = None  # at the points, where it is known and need not be computed again
 
 
 def read_fit(

@@ -1,6 +1,7 @@
 """A plain function as a PyMC model, and its draws as a fit of that."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
+from scipy import stats
 
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.budget import Budget
@@ -16,7 +18,7 @@ from pymc_evidence._core.compat import make_inferencedata
 from pymc_evidence._core.stopping import reraise_if_stop
 from pymc_evidence._core.types import InferenceData
 from pymc_evidence._model.evaluation.plain import PlainFunction
-from pymc_evidence._model.reading.degeneracy import require_every_column, require_volume
+from pymc_evidence._model.reading.space import Space
 
 POINT = "x"  # the name of all the parameters together
 _TRIED = 3  # points. A function that confuses its axes would pass with as many as it has parameters.
@@ -36,17 +38,24 @@ class _Group:
 
 @dataclass(frozen=True)
 class UserDensity:
-    """A user's log density, and the box that it is integrated over."""
+    """A user's log density, the box that it is integrated over, and what messages call its columns.
+
+    If it `has_normal_prior`, it is a log likelihood of standard normal parameters.
+    """
 
     log_density: Callable[[Array], ArrayLike]
     gradient: Callable[[Array], ArrayLike] | None
     vectorized: bool
     lower: Array
     upper: Array
+    labels: Array
+    has_normal_prior: bool = False
 
     @property
     def groups(self) -> list[_Group]:
         """The variables of the model. Their names are what a warning calls the parameters."""
+        if self.has_normal_prior:
+            return [_Group("normal score of the prior", np.arange(len(self.lower)))]
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
         floored, capped = np.flatnonzero(below & ~above), np.flatnonzero(above & ~below)
         groups = [
@@ -62,18 +71,32 @@ class UserDensity:
         dim, groups = len(self.lower), self.groups
         gradient = self.gradient and PlainFunction(self.gradient, (dim,), self.vectorized)
         widths = self.upper - self.lower
-        coords = {f"{group.name}s": group.columns for group in groups}
-        with pm.Model(coords=coords, model=None) as model:
+        with pm.Model(coords=self._coords, model=None) as model:
             values = pt.concatenate([group.origin + group.sign * self._declare(group) for group in groups])
-            x = pm.Deterministic(POINT, values[np.argsort(np.concatenate(list(coords.values())))])
+            x = pm.Deterministic(
+                POINT, values[np.argsort(np.concatenate([group.columns for group in groups]))]
+            )
             log_volume = np.log(widths[np.isfinite(widths)]).sum()  # which the uniform priors divide by
             pm.Potential(
                 "log_density", PlainFunction(self.log_density, (), self.vectorized, gradient)(x) + log_volume
             )
-        return model, [group.name for group in groups if np.isinf(widths[group.columns[0]])]
+        flat = [group.name for group in groups if np.isinf(widths[group.columns[0]])]
+        return model, [] if self.has_normal_prior else flat
+
+    @property
+    def _coords(self) -> dict[str, list]:
+        return {f"{group.name}s": self.labels[group.columns].tolist() for group in self.groups}
+
+    def log_weight(self, space: Space, x: Array) -> Array:
+        """Return what the model's log density adds to the function's, at its unconstrained points."""
+        if self.has_normal_prior:
+            return stats.norm.logpdf(x).sum(axis=1)
+        return np.sum(list(space.log_jacobians(x).values()), axis=0)
 
     def _declare(self, group: _Group) -> TensorVariable:
         low, high, dims = self.lower[group.columns], self.upper[group.columns], f"{group.name}s"
+        if self.has_normal_prior:
+            return pm.Normal(group.name, dims=dims)
         if np.isfinite(high - low).all():
             return pm.Uniform(group.name, low, high, dims=dims)
         return (pm.HalfFlat if np.isfinite([low, high]).any() else pm.Flat)(group.name, dims=dims)
@@ -84,14 +107,15 @@ class UserDensity:
         for group in self.groups:
             values = group.sign * (draws[..., group.columns] - group.origin)
             variables[group.name] = ("chain", "draw", f"{group.name}s"), values
-        labels = {f"{group.name}s": group.columns for group in self.groups}
-        return make_inferencedata({"posterior": xr.Dataset(variables, labels)})
+        return make_inferencedata({"posterior": xr.Dataset(variables, self._coords)})
 
     def try_out(self, draws: Array | None) -> tuple[str, ...]:
         """Refuse functions that return the wrong thing at a few points, and note what else was seen."""
         dim = len(self.lower)
         count = _TRIED + (dim == _TRIED)
-        if draws is None:
+        if draws is None and self.has_normal_prior:
+            x = np.random.default_rng(0).standard_normal((count, dim))
+        elif draws is None:
             x = self.lower + (self.upper - self.lower) * np.random.default_rng(0).random((count, dim))
         else:
             rows = draws.reshape(-1, dim)
@@ -106,26 +130,24 @@ class UserDensity:
         )
         return (note,) if values.dtype == np.float32 else ()
 
-    def refuse_degenerate(self, draws: Array, budget: Budget) -> None:
-        """Refuse draws that have a spare column, or lie on a surface."""
-        rows = draws.reshape(-1, len(self.lower))
+    def charged(self, budget: Budget, x: Array) -> Array:
+        """Evaluate the function at some rows, and charge that to a budget."""
+        budget.spend(len(x), 0.0)
+        try:
+            return self._call("log_density", x, ())
+        except Exception as error:  # as everywhere, such points have no density
+            reraise_if_stop(error)
+            return np.full(len(x), -np.inf)
 
-        def log_density(x: Array) -> Array:
-            budget.spend(len(x), 0.0)
-            try:
-                return self._call("log_density", x, ())
-            except Exception as error:  # as everywhere, such points have no density
-                reraise_if_stop(error)
-                return np.full(len(x), -np.inf)
-
-        # A gradient rules most columns out at once.
-        gradients = self._call("gradient", rows[:1], rows.shape[1:])[0] if self.gradient else 0 * rows[0]
-        require_every_column(log_density, rows, np.flatnonzero(gradients == 0), self.lower, self.upper)
-        require_volume(log_density, rows, self.lower, self.upper)
+    def unmoved_columns(self, point: Array) -> Array:
+        """Return the columns that the function may ignore. A gradient rules most of them out at once."""
+        return np.flatnonzero(
+            (self._call("gradient", point[None], point.shape)[0] if self.gradient else 0 * point) == 0
+        )
 
     def _call(self, name: str, x: Array, shape: tuple[int, ...]) -> Array:
         function = getattr(self, name)
-        results = function(x.copy()) if self.vectorized else [function(point) for point in x.copy()]
+        results = function(x.copy()) if self.vectorized else [copy(function(point)) for point in x.copy()]
         try:
             found = np.asarray(results)
         except ValueError:

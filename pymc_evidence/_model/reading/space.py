@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_evidence._core.arrays import BLOCK, Array, Density
 from pymc_evidence._core.budget import GRADIENT, Budget, Price
+from pymc_evidence._core.cache import EvaluationCache
 from pymc_evidence._core.parallel import chunks
 from pymc_evidence._core.stopping import reraise_if_stop
 from pymc_evidence._core.text import quoted
@@ -27,6 +28,9 @@ from pymc_evidence._model.reading.support import support_function, within_suppor
 
 # Hyperparameters are looked for among the variables with at most this many entries.
 _SMALL = 8
+_CACHED_TOGETHER = (
+    128  # points, where they are evaluated together. That many can be lost when a call is stopped.
+)
 
 
 @dataclass(frozen=True)
@@ -166,7 +170,7 @@ class Space:
         """Return the model's log density; `at` holds a few points of its support."""
         with_gradient = graphs.gradient_graph(self.model) if gradient else None
         graph, discrete = graphs.logp_graph(self.model, stable), [v for v in self.variables if v.discrete]
-        density = make_density(self.variables, graph, with_gradient, at, budget or Budget(), options)
+        density = make_density(self.variables, graph, with_gradient, at, budget or Budget(), options, "logp")
         # The backend that a user chose may not check its indices, and a bad one then kills the process.
         if options is not None and discrete:
             return within_support(density, self.support_test(discrete), at[0])
@@ -204,7 +208,7 @@ def likelihood_density(
     with_gradient = (
         graphs.cached(model, ("score", key), lambda: graphs.differentiated(graph)) if gradient else None
     )
-    return make_density(space.variables, graph, with_gradient, at, budget or Budget(), options)
+    return make_density(space.variables, graph, with_gradient, at, budget or Budget(), options, "likelihood")
 
 
 def _split(x: Array, variables: Sequence[Variable]) -> list[Array]:
@@ -226,8 +230,12 @@ def make_density(
     at: Array,
     budget: Budget,
     options: dict[str, Any] | None = None,
+    name: str | None = None,
 ) -> Density:
-    """Wrap graphs of some variables as a density of those variables laid end to end."""
+    """Wrap graphs of some variables as a density of those variables laid end to end.
+
+    A cache keeps the values of the densities that have a `name`.
+    """
     both = BatchFunction(gradient_graph, options) if gradient_graph else None
     value = BatchFunction(value_graph, options)
     inputs = _split(at if len(at) <= 8 else at[[0, -1]], variables)
@@ -256,6 +264,10 @@ def make_density(
         return call
 
     call_value, call_both = of_flat_points(value), of_flat_points(both or value)
+    if budget.cache is not None and name and value_graph.has_black_box:
+        batch = _CACHED_TOGETHER if budget.executor or value_graph.is_vectorized else 1
+        call_value = _through(budget.cache, call_value, f"{name} value", batch, columns=1)
+        call_both = _through(budget.cache, call_both, f"{name} gradient", batch)
 
     def value_fn(x: Array) -> Array:
         return call_value(x)[0].astype(float)
@@ -278,6 +290,23 @@ def make_density(
         black_box=value_graph.has_black_box,
         budget=budget,
     )
+
+
+def _through(
+    cache: EvaluationCache,
+    call: Callable[[Array], list[Array]],
+    name: str,
+    batch: int,
+    columns: int | None = None,
+) -> Callable[[Array], list[Array]]:
+    """Keep the first so many columns of a function's outputs, which are a log density and its gradient."""
+    cached = cache.wrap(lambda x: flatten(call(x))[:, :columns], name, batch)
+
+    def of_points(x: Array) -> list[Array]:
+        found = cached(x)
+        return [found[:, 0], found[:, 1:]]
+
+    return of_points
 
 
 def _usable(function: BatchFunction, inputs: list[Array]) -> BatchFunction | None:

@@ -19,7 +19,7 @@ from pymc_evidence._model.reparameterisation.relabelling import (
     part_names,
 )
 from pymc_evidence._model.reparameterisation.signs import sign_candidates
-from pymc_evidence._model.reparameterisation.symmetry import Symmetry
+from pymc_evidence._model.reparameterisation.symmetry import Symmetry, has_separate_images
 
 _WITNESSES = 16  # points at which each candidate is tried; those that pass are then tried at all
 _FAR_POINTS = 1000, 100  # more than a search has starts: as a rule, and where the density is expensive
@@ -91,7 +91,11 @@ def _search(
     witnesses = {name: v[rows] for name, v in values.items()}
     proved = partial(_proved, space, density, witnesses, far)
     thinned = {name: v[:: 1 + len(v) // _RANGE_POINTS] for name, v in values.items()}
-    changes = proved(candidate_relabellings(space, thinned))
+    changes = candidate_relabellings(space, thinned)
+    if np.isfinite(density.budget.planned_evaluations):
+        # Where calls are counted, none are spent on proving what would not be reduced.
+        changes = [change for change in changes if has_separate_images(_as_symmetry(change), thinned)]
+    changes = proved(changes)
     found: list[Symmetry] = []
     for swap in _finest_first([c for c in changes if len(c.members) == 2], witnesses, proved):
         found = _with_swap(found, swap)
@@ -116,6 +120,12 @@ def _search(
     ):
         return (*others, *candidates)
     return tuple(kept)
+
+
+def _as_symmetry(change: Relabelling) -> Symmetry:
+    return Symmetry(
+        change.parts, change.size, change.members, change.parts if len(change.members) == 1 else ()
+    )
 
 
 def _random_images(symmetry: Symmetry, values: Values) -> Values:

@@ -118,7 +118,15 @@ def choose_coordinates(
         density = replace(density, in_domain=partial(_in_domain, space, domains, True), cost=cost)
     coordinates = Reparameterisation(space, x, density if reparameterise else None)
     density = coordinates.transform_density(density)
-    sample = Sample.evaluate(density, coordinates.from_model(x), len(reading.record.chain_names))
+    y, chains = coordinates.from_model(x), len(reading.record.chain_names)
+    if reading.logp is None or any(isinstance(one, SortedLabelling) for one in domains):
+        sample = Sample.evaluate(density, y, chains)
+    else:
+        # A symmetry keeps the density of the variables' values, and may change that of their coordinates.
+        moved = _log_jacobian(space, x) - _log_jacobian(space, reading.x) if domains else 0.0
+        sample = Sample(
+            x=y, chains=chains, logp=density.masked(y, reading.logp + moved + coordinates.log_jacobian(y))
+        )
     sample = _mark_boundary_draws(replace(sample, sampler_steps=reading.sampler_steps), rounded)
     return Posterior(
         space=space,
@@ -134,6 +142,10 @@ def choose_coordinates(
         symmetries=symmetries,
         domains=tuple(domains),
     )
+
+
+def _log_jacobian(space: Space, x: Array) -> Array:
+    return np.sum(list(space.log_jacobians(x).values()), axis=0)
 
 
 def _in_domain(

@@ -187,6 +187,11 @@ def _align(symmetry: Symmetry, values: Values) -> NearestLabelling | None:
     return found if _are_apart(found, aligned, signed, cell) else None
 
 
+def has_separate_images(symmetry: Symmetry, values: Values) -> bool:
+    """Tell whether a symmetry would take some draws to another mode."""
+    return _align(symmetry, values) is not None
+
+
 def _are_apart(found: NearestLabelling, aligned: Array, signed: Array, cell: float) -> bool:
     """Tell whether one normal for each image describes some `aligned` features better than one for all."""
     centres, grain = found.reference / found.scale, cell / found.scale**2
