@@ -197,4 +197,4 @@ class SamplerRecord:
     divergent: Array | None = None
     # At some draws: the model's log density, the one that the sampler stored, and the chain.
     stored_logp: tuple[Array, Array, Array] | None = None
-    is_of_this_density: bool = False  # whether stored values have been seen to be this density's already
+    is_of_this_density: bool = False  # whether that is known, so that any fault is the sampler's

@@ -40,6 +40,7 @@ class PlainProblem:
     function: UserDensity
     draws: GivenDraws | None
     to_user: Callable[[Array], Array] | None
+    has_angles: bool
 
 
 def integrate_function(plain: PlainProblem, method: str, **options: Any) -> Outcome:
@@ -60,7 +61,7 @@ def integrate_function(plain: PlainProblem, method: str, **options: Any) -> Outc
     # The flat priors only carry the function, which holds the true one.
     problem = replace(problem, observed=replace(problem.observed, record=record), improper={}, notes=notes)
     try:
-        problem = _with_draws_read(problem, function, draws, name) if draws else problem
+        problem = _with_draws_read(problem, plain, draws, name) if draws else problem
         if draws is None and name == "bridge":
             own = sample_by_cheapest_route(problem, may_use_pymc=False)
             assert own.bridge is not None
@@ -72,8 +73,9 @@ def integrate_function(plain: PlainProblem, method: str, **options: Any) -> Outc
     return replace(outcome, evidence=_without_the_model(outcome.evidence, plain))
 
 
-def _with_draws_read(problem: Problem, function: UserDensity, draws: GivenDraws, method: str) -> Problem:
+def _with_draws_read(problem: Problem, plain: PlainProblem, draws: GivenDraws, method: str) -> Problem:
     """Check the draws and their stored values against the function, and read them as a fit."""
+    function = plain.function
     log_density, rows = partial(function.charged, problem.budget.for_side_calculation()), draws.rows
     lower, upper, labels, findings = function.lower, function.upper, function.labels, Findings()
     if not function.has_normal_prior:
@@ -95,10 +97,10 @@ def _with_draws_read(problem: Problem, function: UserDensity, draws: GivenDraws,
         findings += check_walls(log_density, rows, lower, upper, labels)
 
     reading = read_fit(problem.source, problem.space, problem.idata, problem.options, problem.budget)
-    reading = replace(reading, sampler_calls=draws.sampler_calls)
-    if values is not None:
-        logp = values + function.log_weight(problem.space, reading.x)
-        reading = replace(reading, logp=logp, record=replace(reading.record, is_of_this_density=True))
+    logp = None if values is None else values + function.log_weight(problem.space, reading.x)
+    # A sampler that did not know an angle to wrap around may have seen only half of a peak.
+    record = replace(reading.record, is_of_this_density=values is not None or plain.has_angles)
+    reading = replace(reading, sampler_calls=draws.sampler_calls, logp=logp, record=record)
     return replace(problem, reading=reading, findings=findings)
 
 

@@ -18,6 +18,7 @@ from pymc_evidence.report.table import Comparison
 
 HALF, DOUBLE = 0.5, 2.0
 _SHOWN = 5  # observations in print, and changes in a sentence
+_Z_95 = 1.96  # standard errors: a smaller move may be Monte Carlo error, and is not called a crossing
 Namer = Callable[[Any], str]
 
 
@@ -121,15 +122,15 @@ class Robustness(Printed):
         """What was left out at a time: "row", or what the groups are called."""
         return self.observations.attrs["unit"]
 
-    def _usable(self) -> tuple[pd.Series, pd.Series]:
+    def _usable(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the reliable log Bayes factors at half and double widths, and without each unit."""
         curve, rows = self.curve, self.observations
         is_kept = curve["reliable"] & curve.index.get_level_values("width").isin([HALF, DOUBLE])
-        return curve.loc[is_kept, "log_bf"], rows.loc[rows["reliable"], "log_bf_without"]
+        return curve[is_kept], rows[rows["reliable"]].rename(columns=lambda c: c.replace("_without", ""))
 
     def _ranges(self, sign: int, name: Namer, unit: str) -> list[str]:
         """Say how far the Bayes factor moves. With a `sign` of -1 it is the reverse."""
-        by_width, without = (sign * values for values in self._usable())
+        by_width, without = (sign * cells["log_bf"] for cells in self._usable())
         sentences = []
         if len(by_width):
             which = "any one prior" + " that has a scale" * bool(self.not_widened)
@@ -140,12 +141,13 @@ class Robustness(Printed):
             sentences.append(
                 f"Without {unit} {name(without.index[most])} it is {rounded_factor(without.iloc[most])}."
             )
-            sentences += [f"Without any one of the others it is {_between(others)}."] if len(others) else []
+            if len(others):
+                sentences.append(f"Leaving out any one of the others leaves it {_between(others)}.")
         return sentences
 
-    def _changes(self, is_moved: Callable[[pd.Series], pd.Series], name: Namer, unit: str) -> str:
+    def _changes(self, is_moved: Callable[[pd.DataFrame], pd.Series], name: Namer, unit: str) -> str:
         """List the changes that move the Bayes factor in some way, the largest first."""
-        by_width, without = (values[is_moved(values)] for values in self._usable())
+        by_width, without = (cells.loc[is_moved(cells), "log_bf"] for cells in self._usable())
         verbs = {HALF: "halving", DOUBLE: "doubling"}
         texts = [f"{verbs[width]} the prior of {name(prior)}" for prior, width in by_width.index]
         order = np.argsort(-np.abs(np.r_[by_width, without] - self.log_bf), kind="stable")
@@ -154,17 +156,31 @@ class Robustness(Printed):
             for k in order[:_SHOWN]
         ]
         more = len(order) - len(shown)
-        return listed(shown + [f"{more} other change{'s' * (more > 1)}"] * (more > 0))
+        if more:
+            shown.append(f"{more} other change{'s' * (more > 1)}")
+        return " or by ".join(filter(None, [", by ".join(shown[:-1]), *shown[-1:]]))
 
     def _verdict(self, scale: Scale, name: Namer, unit: str) -> list[str]:
         """Say whether any change moves the Bayes factor across one, or across a step of a scale."""
 
-        def reverses(log_bf: pd.Series) -> pd.Series:
-            return np.sign(log_bf) != np.sign(self.log_bf)
+        def step(log_bf: Any) -> Any:
+            return np.searchsorted(scale.steps, np.abs(log_bf), side="right")
 
-        def changes_step(log_bf: pd.Series) -> pd.Series:
-            steps = np.searchsorted(scale.steps, log_bf.abs(), side="right")
-            return (steps != np.searchsorted(scale.steps, abs(self.log_bf), side="right")) & ~reverses(log_bf)
+        def has_other_sign(cells: pd.DataFrame) -> pd.Series:
+            return np.sign(cells["log_bf"]) != np.sign(self.log_bf)
+
+        def has_other_step(cells: pd.DataFrame) -> pd.Series:
+            return pd.Series(step(cells["log_bf"]) != step(self.log_bf), cells.index)
+
+        def has_moved(cells: pd.DataFrame) -> pd.Series:
+            return (cells["log_bf"] - self.log_bf).abs() > _Z_95 * np.hypot(cells["log_bf_mcse"], self.mcse)
+
+        def reverses(cells: pd.DataFrame) -> pd.Series:
+            has_sign = cells["log_bf"].abs() > _Z_95 * cells["log_bf_mcse"]
+            return has_other_sign(cells) & has_sign & (abs(self.log_bf) > _Z_95 * self.mcse)
+
+        def changes_step(cells: pd.DataFrame) -> pd.Series:
+            return has_other_step(cells) & has_moved(cells) & ~reverses(cells)
 
         across_one, across_step = (
             self._changes(is_moved, name, unit) for is_moved in (reverses, changes_step)
@@ -175,8 +191,10 @@ class Robustness(Printed):
         if across_step:
             lead = "It is moved" if across_one else "Nothing moves it across one, but it is moved"
             sentences.append(f"{lead} across a step of {title} by {across_step}.")
-        if not sentences and any(len(values) for values in self._usable()):
-            sentences.append(f"None of these moves it across one, or across a step of {title}.")
+        if not sentences and any(len(cells) for cells in self._usable()):
+            is_close = any((has_other_sign(cells) | has_other_step(cells)).any() for cells in self._usable())
+            caveat = ", beyond Monte Carlo error" if is_close else ""
+            sentences.append(f"None of these moves it across one, or across a step of {title}{caveat}.")
         if count := self._unreliable_cells:
             sentences.append(
                 f"That leaves out {count} NOT RELIABLE value{'s' * (count > 1)}, which may move it further."

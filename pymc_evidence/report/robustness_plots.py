@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NAMED_PRIORS, _NAMED_ROWS = 7, 3  # the most influential
+_MAX_NAME = 30
 _MAX_TICKS, _MANY_ROWS = 25, 2000
 
 
@@ -45,7 +46,7 @@ def plot_robustness(
     if axes is not None and np.asarray(axes).size != 2:
         raise ValueError("`axes` must be a pair of matplotlib axes.")
     bands = read_scale(scale)
-    left, right = panels = np.asarray(new_axes(2, (12, 4.8)) if axes is None else axes).ravel()
+    left, right = panels = np.asarray(new_axes(2, (12, 5.4)) if axes is None else axes).ravel()
     _draw_priors(left, check)
     _draw_observations(right, check)
     # The panels get the same range, so that they can be compared.
@@ -72,15 +73,17 @@ def _draw_priors(ax: "Axes", check: Robustness) -> None:
             :is_named
         ]
     doubtful = curve[~curve["reliable"]]
-    labels = [label_of(prior) for prior in reach.sort_values(ascending=False).index[:_NAMED_PRIORS]]
+    labels = [_shortened(prior) for prior in reach.sort_values(ascending=False).index[:_NAMED_PRIORS]]
     if len(doubtful):
         lines += ax.plot(doubtful.index.get_level_values("width"), doubtful["log_bf"], "kX", zorder=4)
         labels.append("unreliable")
-    legend = ax.legend(lines, labels, fontsize=9, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2)
+    legend = ax.legend(
+        lines, labels, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False
+    )
     for text in legend.get_texts():
         text.set_parse_math(False)
     ax.set_xscale("log", base=2)
-    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_major_formatter(lambda width, _: f"{width:g}" if width >= 1 else f"1/{1 / width:g}")
     return None
 
 
@@ -118,6 +121,12 @@ def _draw_observations(ax: "Axes", check: Robustness) -> None:
             parse_math=False,
         )
     return None
+
+
+def _shortened(name: str) -> str:
+    """Cut the middle out of a name that would not fit in a column of the legend."""
+    half = _MAX_NAME // 2 - 2
+    return f"{name[:half]} .. {name[-half:]}" if len(name) > _MAX_NAME else name
 
 
 def _say(ax: "Axes", text: str) -> None:

@@ -174,7 +174,7 @@ def evidence_from_density(
             has_prior,
         )
         outcome = integrate_function(
-            PlainProblem(function, given, to_user),
+            PlainProblem(function, given, to_user, has_angles=periodic is not None),
             method,
             search=search,
             proposal=proposal,

@@ -1,6 +1,6 @@
 """What a Bayes factor rests on."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -72,8 +72,8 @@ def robustness(
     widths : iterable of float, optional
         Further multiples of each prior's width, for the result's ``curve``.
     by : str or array-like, optional
-        Leave out groups of observations: a column of a formula's data, a dimension or a `pm.Data` of the
-        model, or one label for each observation.
+        Leave out groups of observations: a column that a formula uses, a dimension of theirs or a `pm.Data`
+        of the model, or one label for each observation.
     names : pair of str, optional
         What to call the two sides in print.
     max_refits : int, default 20
@@ -134,9 +134,9 @@ def robustness(
 
 
 def _widths(widths: Any) -> list[float]:
-    if isinstance(widths, str) or not (widths is None or isinstance(widths, Iterable)):
+    if isinstance(widths, str | Mapping) or not (widths is None or isinstance(widths, Iterable)):
         raise TypeError(f"`widths` must be a list of multiples, such as [0.25, 0.5, 2, 4], not {widths!r}.")
-    return [1.0, *(positive_number("widths", width) for width in ([] if widths is None else widths))]
+    return [1.0, *(positive_number("widths[...]", width) for width in ([] if widths is None else widths))]
 
 
 def _log_jacobians(given: Any) -> list[Array | None]:

@@ -182,7 +182,7 @@ class RobustnessAnalysis:
             own = at_draws.moments()
             moments.append(own._replace(mean=own.mean - constant))
             if count:
-                change = at_draws.without_each_unit()
+                change = at_draws.without_each_unit(target.problem.rng)
                 value, variance = value + sign * change.value, variance + change.mcse**2
                 pareto_k = np.maximum(pareto_k, change.pareto_k)
         doubt = (

@@ -1,8 +1,8 @@
 """What the draws of one posterior say of its likelihood: in all, and without each unit.
 
-Importance weights cannot show mass where there are no draws. Leaving a unit out can put mass there in two
-ways, and both are looked for: the unit may be all that cuts off the support, or all that holds down another
-mode.
+Importance weights cannot show mass where there are no draws. A unit may be all that cuts off the support,
+rules out a sign, or holds down another mode, and its weights may then be quite even. So the density without
+each unit is also looked at in some probes beyond the draws.
 
 References
 ----------
@@ -20,12 +20,11 @@ from scipy import sparse, special
 from pymc_evidence._analyses.hypotheses.factors.masses import Mass, RegionMass
 from pymc_evidence._core.arrays import BLOCK, Array, Density
 from pymc_evidence._core.parallel import chunks
-from pymc_evidence._core.statistics import centre_and_scale, variance_of_mean
+from pymc_evidence._core.statistics import variance_of_mean
 from pymc_evidence._inference.diagnostics import limits
 from pymc_evidence._inference.diagnostics.verdict import is_reliable
 from pymc_evidence._inference.estimators.leave_one_out import LeaveOneOut, leave_one_out
-from pymc_evidence._inference.modes.local_modes import has_barrier
-from pymc_evidence._inference.optimisation.lbfgs import maximise, with_gradient
+from pymc_evidence._inference.modes.probes import probes_around
 from pymc_evidence._model.observations.pointwise import PointwiseLikelihood
 from pymc_evidence._pipeline.other_modes import search_starts
 from pymc_evidence._pipeline.problem import Problem
@@ -33,10 +32,7 @@ from pymc_evidence._pipeline.stages import CheckedDraws
 
 # With many rows each has little weight, so draws are thinned to keep about so many terms, but so many draws.
 _MAX_TERMS, _MIN_DRAWS = 5e7, 500
-_STARTS, _FEW_STARTS, _ITERATIONS = 32, 8, 40  # of the search for modes; the second where that is expensive
-# Draws are moved out from their centre: a few of them far, to see whether the support ends, and then many a
-# little.
-_FAR_PROBES, _FAR, _NEAR = 64, 5.0, 2.0
+_FAR_ABOVE = 2.0  # the largest log weight at the draws. Smaller ones are the Pareto tail's to judge.
 
 
 @dataclass(frozen=True)
@@ -145,59 +141,30 @@ class LikelihoodAtDraws:
         errors = np.sqrt([variance_of_mean(totals), variance_of_mean(squares)])
         return LikelihoodMoments(totals.mean(), errors[0], squares.mean(), errors[1])
 
-    def without_each_unit(self) -> LeaveOneOut:
+    def without_each_unit(self, rng: np.random.Generator) -> LeaveOneOut:
         """Return how much the log marginal likelihood rises without each unit."""
-        if self._totals.size == 1:
+        if not self._regions:
             return LeaveOneOut(-self._first, *np.zeros((2, len(self._first))))
         value, mcse, pareto_k = leave_one_out(self._log_weights)
-        is_sound = self._are_sound & ~self._hold_down_a_mode(value)
-        for region in self._regions:
-            is_sound &= ~self._cut_off_the_support(region)
+        is_sound = self._are_sound & ~self._hide_mass(value, rng)
         return LeaveOneOut(value - self._first, mcse, np.where(is_sound, pareto_k, np.inf))
 
-    def _hold_down_a_mode(self, log_mean_weight: Array) -> Array:
-        """Mark the units without which some mode matters, and has a larger weight than any draw."""
-        x, logp = map(np.concatenate, zip(*map(_modes, self._regions), strict=True))
+    def _hide_mass(self, log_mean_weight: Array, rng: np.random.Generator) -> Array:
+        """Mark the units without which some probe is as likely as the draws, with a weight far above theirs."""
+        x, logp, lowest = [], [], -np.inf
+        for region in self._regions:
+            own = probes_around(region.density, region.x, region.starts, rng)
+            x, logp = [*x, region.to_model(own.x)], [*logp, own.logp]
+            lowest = max(lowest, own.lowest_usual)
+        points, log_density = np.concatenate(x), np.concatenate(logp)
         largest, found = self._log_weights.max(axis=(0, 1)), np.zeros(len(self._first), bool)
-        for rows in self._blocks(len(x)):
-            log_weights = self._first - self._of_units(x[rows])
-            matters = logp[rows, None] + log_weights - log_mean_weight > logp.max() - limits.NEGLIGIBLE
-            found |= (matters & (log_weights > largest + limits.MIN_BARRIER)).any(axis=0)
+        for rows in self._blocks(len(points)):
+            log_weights = self._first - self._of_units(points[rows])
+            without = log_density[rows, None] + log_weights - log_mean_weight
+            matters = (without > lowest + np.log(limits.NEGLIGIBLE_SHARE)) & (
+                log_weights > largest + _FAR_ABOVE
+            )
+            # Where one unit alone is impossible, the density without it is not known.
+            is_impossible = np.isposinf(log_weights)
+            found |= (matters | is_impossible & (is_impossible.sum(axis=1, keepdims=True) == 1)).any(axis=0)
         return found
-
-    def _cut_off_the_support(self, region: SampledRegion) -> Array:
-        """Mark the units that are, at some point near the draws, the only one to be impossible."""
-        found = np.zeros(len(self._first), bool)
-        far = _inflated(region, _FAR, _FAR_PROBES)
-        if not any(np.isneginf(self._of_units(far[rows])).any() for rows in self._blocks(len(far))):
-            return found
-        near = _inflated(region, _NEAR, self._totals.size)
-        for rows in self._blocks(len(near)):
-            is_impossible = np.isneginf(self._of_units(near[rows]))
-            found |= is_impossible[is_impossible.sum(axis=1) == 1].any(axis=0)
-        return found
-
-
-def _inflated(region: SampledRegion, factor: float, count: int) -> Array:
-    """Return some draws, so many times as far from their mean, in the model's coordinates."""
-    y, columns = region.x[:: 1 + len(region.x) // count].copy(), region.density.continuous
-    centre = region.x[:, columns].mean(axis=0)
-    y[:, columns] = centre + factor * (y[:, columns] - centre)
-    return region.to_model(y)
-
-
-def _modes(region: SampledRegion) -> tuple[Array, Array]:
-    """Return a region's own mode and any that a barrier parts from it, with their log densities."""
-    density = region.density
-    if not density.dim:
-        return region.to_model(region.x[:1]), density.logp(region.x[:1])
-    scale = centre_and_scale(region.x)[1]
-    starts = region.starts[np.isfinite(region.starts).all(axis=1)]
-    count = density.affordable(_STARTS * _ITERATIONS, _FEW_STARTS * _ITERATIONS) // _ITERATIONS
-    ends, logp = maximise(
-        with_gradient(density, scale), np.r_[region.x[:1], starts[:count]], scale, _ITERATIONS
-    )
-    is_kept = has_barrier(density, ends, ends[0], limits.MODE_BARRIER)
-    # At its own mode a posterior may fit some unit far worse than at any draw, so a draw stands for that.
-    ends[0], is_kept[0] = region.x[0], True
-    return region.to_model(ends[is_kept]), logp[is_kept]

@@ -151,8 +151,8 @@ def _by_name(name: str, likelihood: PointwiseLikelihood) -> Array:
         return _by_values(current_values([model[name]])[0], likelihood)
     known = list(frame.columns) if len(frame) else [*dims, *containers]
     raise ValueError(
-        f"`by` names {name!r}, which the model does not hold; it has {quoted(known)}. Pass the groups "
-        "themselves, one for each observation, as in by=data[column]."
+        f"`by` names {name!r}, and the names that label the model's observations are {quoted(known)}. Pass "
+        "the groups themselves, one for each observation, as in by=data[column]."
     )
 
 

@@ -1,5 +1,7 @@
 """The two samples of a bridge between a posterior and its proposals."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_evidence._core.arrays import Array, Density, Sample
@@ -41,7 +43,12 @@ class TwoSamples:
 
     def estimate(self, bridge: Bridge) -> Estimate:
         """Report the latest bridge, with the test of the draws."""
-        return bridge.estimate(REMEDY).with_measures(
+        found = bridge.estimate(REMEDY)
+        if self._density.black_box:
+            # However exact the proposal seems, one more of its draws might have met a wall in the user's
+            # code.
+            found = replace(found, mcse=float(np.hypot(found.mcse, 1 / bridge.at_proposals.size)))
+        return found.with_measures(
             self._test.measure(bridge, self._fit.rows),
             proposal=self._fit.name,
             proposal_draws=bridge.at_proposals.size,

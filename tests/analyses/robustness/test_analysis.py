@@ -137,6 +137,45 @@ def test_row_that_holds_down_a_mode():
     on_a_line(model, grid, lambda w: stats.norm.logpdf(grid, 0, 3 * w), terms)
 
 
+def test_row_that_rules_out_a_sign():
+    """A code for a missing covariate has a likelihood of one at every draw, and forbids a negative slope."""
+    x, grid = np.r_[np.linspace(-1, 1, 20), 9999], np.linspace(-12, 12, 480_001)
+    y = np.r_[1.0, 1, 1, 1, 1, 0, 1, 1, 0, 1, 0, 1, 0, 0, 1, 0, 0, 0, 0, 0, 1]
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.Normal("t") * x, observed=y)
+    terms = special.log_expit(np.outer(grid, x * (2 * y - 1)))
+    on_a_line(model, grid, lambda w: stats.norm.logpdf(grid, 0, w), terms, check_data=False)
+
+
+@pytest.mark.long
+def test_rows_beside_a_change_point():
+    y = np.random.default_rng(0).poisson(np.repeat([2, 30], 10))
+    with pm.Model() as model:
+        rates = pm.Exponential("rates", 0.1, shape=2)
+        pm.Poisson("y", pm.math.where(np.arange(20) < pm.DiscreteUniform("k", 1, 19), *rates), observed=y)
+    with pm.Model() as null:
+        pm.Poisson("y", pm.Exponential("rates", 0.1), observed=y)
+
+    def exact(widths, kept):
+        def conjugate(rows):
+            rate, total = 0.1 / widths.get("rates", 1), y[rows].sum()
+            return np.log(rate) + special.gammaln(1 + total) - (1 + total) * np.log(rate + len(rows))
+
+        rows = np.arange(20)[kept]
+        splits = [conjugate(rows[rows < k]) + conjugate(rows[rows >= k]) for k in range(1, 20)]
+        return special.logsumexp(splits) - np.log(19) - conjugate(rows)
+
+    assert_cells(cells(pe.robustness(model, reference=null, **QUIET), exact))
+
+
+def test_crossings_within_the_error_are_not_stated():
+    case = regression(rows=8)
+    text = " ".join(
+        str(pe.robustness(case.model(), case.fit(), reference=(case.model(), case.fit(1)), **QUIET)).split()
+    )
+    assert "None of these moves it across one" in text and "beyond Monte Carlo error" in text
+
+
 def test_wider_prior_that_raises_a_mode():
     y, grid = np.array([11.8, 12.1, 12.3]), np.linspace(-10, 20, 100_001)
     with pm.Model() as model:
@@ -253,7 +292,7 @@ def test_from_the_fits_of_nuts():
         ({"reference": "null", "against": "slope > 0"}, "`against` needs a `statement`"),
         ({"reference": 3.0}, "`reference` must be a .model, idata. pair"),
         ({"reference": "null", "widths": 2}, "`widths` must be a list"),
-        ({"reference": "null", "widths": [0]}, "`widths` must be a positive"),
+        ({"reference": "null", "widths": [0]}, "`widths.*` must be a positive"),
         ({"reference": "null", "by": "site"}, "`by` names 'site'"),
         ({"reference": "null", "by": [1, 2]}, "each of the 30 observations"),
         ({"reference": "null", "by": [None] + [1] * 29}, "`by` has 1 missing"),
