@@ -150,7 +150,7 @@ class LikelihoodAtDraws:
         return LeaveOneOut(value - self._first, mcse, np.where(is_sound, pareto_k, np.inf))
 
     def _hide_mass(self, log_mean_weight: Array, rng: np.random.Generator) -> Array:
-        """Mark the units without which some probe is as likely as the draws, with a weight far above theirs."""
+        """Mark the units without which a probe is as likely as the draws, with a weight far above theirs."""
         x, logp, lowest = [], [], -np.inf
         for region in self._regions:
             own = probes_around(region.density, region.x, region.starts, rng)
@@ -161,9 +161,8 @@ class LikelihoodAtDraws:
         for rows in self._blocks(len(points)):
             log_weights = self._first - self._of_units(points[rows])
             without = log_density[rows, None] + log_weights - log_mean_weight
-            matters = (without > lowest + np.log(limits.NEGLIGIBLE_SHARE)) & (
-                log_weights > largest + _FAR_ABOVE
-            )
+            is_likely = without > lowest + np.log(limits.NEGLIGIBLE_SHARE)
+            matters = is_likely & (log_weights > largest + _FAR_ABOVE)
             # Where one unit alone is impossible, the density without it is not known.
             is_impossible = np.isposinf(log_weights)
             found |= (matters | is_impossible & (is_impossible.sum(axis=1, keepdims=True) == 1)).any(axis=0)
