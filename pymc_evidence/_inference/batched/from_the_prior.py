@@ -27,7 +27,7 @@ from pymc_evidence._inference.batched.integrator import (
 )
 from pymc_evidence._inference.batched.laplace import maximise_from
 from pymc_evidence._inference.batched.nested_laplace import point_cost
-from pymc_evidence._inference.batched.secondary_modes import screened_starts, spread_starts
+from pymc_evidence._inference.batched.secondary_modes import MAX_MODES, screened_starts, spread_starts
 from pymc_evidence._inference.batched.stacking import StackedDensities
 from pymc_evidence._inference.batched.student_mixtures import COMPONENTS, StudentMixtures, adapt_mixtures
 from pymc_evidence._inference.diagnostics import limits
@@ -41,7 +41,6 @@ _FINEST_TARGET = 0.0005  # an error at which spare work stops
 # The most coordinates for a mixture, and for a search that can be trusted to have found all of several modes.
 _MAX_MIXTURE_DIM, _MAX_MULTIMODAL_DIM = 12, 4
 _ADAPTATION_EFFORTS = 1, 4  # times the usual draws, at a mixture's first try and at its second
-_MAX_MODES = 3  # where there are more, there may be any number
 _SAME_MODE = 3.0  # standard deviations
 _PROBES, _INFLATION = 16, 5.0  # from each of three wide Gaussians, one of which is the member's own, inflated
 _OUT_OF_REACH = 1e-5  # the probability of a radius beyond which even the defensive draws seldom come
@@ -96,8 +95,8 @@ class LocatedMembers:
 
         self._integrator = BatchIntegrator.of(self._fitted, rng)
         self._mode_pairs = np.full((count, 2, dim), np.nan)
-        screened = screened_starts(self._batch, self._prior_points, rng)
-        self._search(starts, np.concatenate([self._hints, screened], axis=1))
+        self._screened = screened_starts(self._batch, self._prior_points, rng)
+        self._search(starts, np.concatenate([self._hints, self._screened], axis=1))
 
     @property
     def shows_a_second_mode(self) -> bool:
@@ -225,7 +224,7 @@ class LocatedMembers:
         if not len(multimodal):
             return modes, has_all_modes
         batch, own = self._batch.take(rows[multimodal]), first.take(multimodal)
-        given = np.concatenate([self._hints, self._mode_pairs], axis=1)[rows[multimodal]]
+        given = np.concatenate([self._hints, self._screened, self._mode_pairs], axis=1)[rows[multimodal]]
         starts = spread_starts(batch, own, self._prior_points, given, MAX_STARTS, self._rng)
         scores, logp = maximise_from(batch, own, starts)
         ends = own.at_scores(scores)
@@ -235,7 +234,7 @@ class LocatedMembers:
         while True:
             unexplained &= modes[-1].take(multimodal).squared_distances(ends) > _SAME_MODE**2
             some = np.flatnonzero(unexplained.any(axis=1))
-            if len(modes) == _MAX_MODES or not len(some):
+            if len(modes) == MAX_MODES or not len(some):
                 break
             best = np.where(unexplained, logp, -np.inf)[some].argmax(axis=1)
             found = locate_modes(batch.take(some), Gaussians(ends[some, best], own.root[some]))

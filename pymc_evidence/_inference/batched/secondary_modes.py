@@ -15,7 +15,9 @@ _NEAREST, _FURTHEST = 3.0, 30.0  # standard deviations from a member's own mode,
 _STATIONARY = 0.5  # the length of the gradient along the axes, below which the optimiser has ended at a mode
 _SCREENED = 256, 1024  # points for one coordinate and for two: about what a member's estimate takes
 _ALL_SCREENED, _MAX_SCREENED = 400_000, 32_768  # few members get more: points for all together, and for each
-_BASINS = 3  # a member with more modes is left to the fallback sampler anyway
+MAX_MODES = 3  # where a member has more, it may have any number, and is left to the fallback sampler
+_POINTS_PER_CANDIDATE, _MAX_CANDIDATES = 32, 64  # so that telling basins apart costs less than the screening
+_VALLEY = np.array([0.27, 0.5, 0.81])  # of the way between two points: uneven, to miss evenly spaced modes
 _REMOTE = 3
 _BETWEEN = np.linspace(0, 1, 12)[1:-1]  # where the line between two modes is tried for a barrier
 
@@ -84,8 +86,24 @@ def screened_starts(batch: Batch, prior: Array, rng: np.random.Generator) -> Arr
     for part in batch.parts(len(x)):
         some = batch.take(part)
         logp = local_maxima(some.marginal_logp(np.broadcast_to(x, (len(some), *x.shape))), neighbours)
-        best.append(np.argsort(-logp, axis=1)[:, :_BASINS])
-    return x[np.concatenate(best)]
+        highest = np.argsort(-logp, axis=1)[:, : min(count // _POINTS_PER_CANDIDATE, _MAX_CANDIDATES)]
+        best.append(_in_separate_basins(some, x[highest], np.take_along_axis(logp, highest, axis=1)))
+    return np.concatenate(best)
+
+
+def _in_separate_basins(batch: Batch, x: Array, logp: Array) -> Array:
+    """Keep the highest points that a valley parts from all higher ones: one more than `MAX_MODES`.
+
+    Where screened points lie unevenly, several on one hill are each higher than their nearest neighbours.
+    """
+    members, kept = np.arange(len(x)), [x[:, 0]]
+    for _ in range(MAX_MODES):
+        last = kept[-1][:, None, None]
+        between = last + _VALLEY[:, None] * (x[:, :, None] - last)
+        along = batch.marginal_logp(between.reshape(len(x), -1, x.shape[2])).reshape(between.shape[:3])
+        logp = np.where(along.min(axis=2) < logp - limits.MODE_BARRIER, logp, -np.inf)
+        kept.append(x[members, logp.argmax(axis=1)])
+    return np.stack(kept, axis=1)
 
 
 def _is_mode(batch: Batch, pairs: Array, logp: Array) -> Array:

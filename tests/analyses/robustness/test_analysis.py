@@ -137,6 +137,16 @@ def test_row_that_holds_down_a_mode():
     on_a_line(model, grid, lambda w: stats.norm.logpdf(grid, 0, 3 * w), terms)
 
 
+@pytest.mark.long
+def test_wider_prior_that_reaches_aliases_of_a_frequency():
+    t, grid = np.arange(12), np.linspace(-18, 22, 200_001)
+    y = np.sin(t) + 0.25 * np.random.default_rng(0).normal(size=12)
+    with pm.Model() as model:
+        pm.Normal("y", pm.math.sin(pm.Uniform("t", 0, 4) * t), 0.25, observed=y)
+    terms = stats.norm.logpdf(y, np.sin(np.outer(grid, t)), 0.25)
+    on_a_line(model, grid, lambda w: stats.uniform.logpdf(grid, 2 - 2 * w, 4 * w), terms, widths=[4, 10])
+
+
 def test_row_that_rules_out_a_sign():
     """A code for a missing covariate has a likelihood of one at every draw, and forbids a negative slope."""
     x, grid = np.r_[np.linspace(-1, 1, 20), 9999], np.linspace(-12, 12, 480_001)
