@@ -52,7 +52,12 @@ class EvaluationCache:
                 for row, values in zip(rows, np.asarray(function(x[rows]), float), strict=True):
                     found[row] = (values.tobytes(),)
                 with self._lock, self._connection:
-                    entries = [(name, keys[row], found[row][0]) for row in rows]
+                    # A log density that is not finite may come from an outage, which must not outlast itself.
+                    entries = [
+                        (name, keys[row], found[row][0])
+                        for row in rows
+                        if np.isfinite(np.frombuffer(found[row][0])[0])
+                    ]
                     self._connection.executemany(
                         "INSERT OR IGNORE INTO evaluations VALUES (?, ?, ?)", entries
                     )

@@ -24,13 +24,22 @@ from pymc_evidence._pipeline.options import prepare
 from pymc_evidence._pipeline.problem import Problem
 from pymc_evidence._pipeline.routes import sample_by_cheapest_route
 from pymc_evidence._pipeline.thinning import too_few_evaluations
+from pymc_evidence._warnings import MismatchWarning
 from pymc_evidence.report.evidence import Evidence
 
 _ON_TRUST = (
     "The constants of the log density are taken on trust. This is a marginal likelihood only if it holds "
     "all those of the likelihood and of the prior."
 )
-_LIKELIHOOD_ON_TRUST = "The constants of the log likelihood are taken on trust."
+_LIKELIHOOD_ON_TRUST = "The constants of the log likelihood are taken on trust. It must not hold the prior."
+_NESTED_WITHOUT_PRIOR = (
+    "These weights look like those of nested sampling, but there is no `prior_transform`. If the function is "
+    "the log likelihood alone, this is not a marginal likelihood: give the transform too."
+)
+_OTHER_DRAWS = (
+    "If the draws are meant to be of this function, check the order of their columns, the function's sign, "
+    "and `lower` and `upper`."
+)
 
 
 @dataclass(frozen=True)
@@ -46,9 +55,11 @@ class PlainProblem:
 def integrate_function(plain: PlainProblem, method: str, **options: Any) -> Outcome:
     """Integrate a log density over its box, or a likelihood over its prior."""
     function, draws = plain.function, plain.draws
+    may_lack_prior = bool(draws and draws.has_fractional_weights) and not function.has_normal_prior
     notes = (
         _LIKELIHOOD_ON_TRUST if function.has_normal_prior else _ON_TRUST,
         *(draws.notes if draws else ()),
+        *[_NESTED_WITHOUT_PRIOR] * may_lack_prior,
         *function.try_out(draws.x if draws else None),
     )
     model, flat = function.model()
@@ -70,7 +81,10 @@ def integrate_function(plain: PlainProblem, method: str, **options: Any) -> Outc
             outcome = find_evidence(problem, name, settings)
     except OutOfEvaluationsError as error:
         raise too_few_evaluations(problem.budget, problem.space.dim) from error
-    return replace(outcome, evidence=_without_the_model(outcome.evidence, plain))
+    evidence = _without_the_model(outcome.evidence, plain)
+    if any(isinstance(warning, MismatchWarning) for warning in outcome.warnings):
+        evidence = replace(evidence, notes=(_OTHER_DRAWS, *evidence.notes))
+    return replace(outcome, evidence=evidence)
 
 
 def _with_draws_read(problem: Problem, plain: PlainProblem, draws: GivenDraws, method: str) -> Problem:

@@ -19,6 +19,7 @@ from pymc_evidence._model.reparameterisation.posterior import Posterior
 from pymc_evidence._pipeline.problem import Problem
 
 _DEEP_SEARCHES = 10  # of up to 512 starts, which then seldom miss a basin that is a thousandth of the prior
+_FEWEST_CALLS = 150  # for a search under a cap: a scan of one line, and a start or two
 _HINTS = 200  # draws, whose centre and scale stand in for a prior that cannot be drawn from
 
 
@@ -56,7 +57,9 @@ def find_other_modes(
     known, searches = KnownMass.of(density, sample, proposal, rng), list[SearchResult]()
     signs = None
     if are_few(density, calls := max(Calls.SEARCH * density.budget.left, Calls.MIN_ESTIMATE)):
-        before, calls = density.budget.spent.evaluations, max(Calls.FEW_SEARCH * calls, Calls.MIN_ESTIMATE)
+        before = density.budget.spent.evaluations
+        room = max(density.budget.spent.limit - before, _FEWEST_CALLS)
+        calls = min(max(Calls.FEW_SEARCH * calls, Calls.MIN_ESTIMATE), room)
         signs, starts = look_for_modes(density, sample, known, prior, calls, rng)
         if not len(signs):
             spent = density.budget.spent.evaluations - before

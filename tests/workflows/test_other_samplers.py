@@ -1,5 +1,6 @@
 """`evidence_from_density` on the output of other samplers, with few calls, and when it is stopped."""
 
+import itertools
 import sqlite3
 
 import numpy as np
@@ -314,3 +315,26 @@ def test_bart_is_refused_by_name():
 def test_refusal(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         integrate(**{"log_density": normal, "draws": NORMAL} | options)
+
+
+@pytest.mark.parametrize("value", [np.nan, -np.inf])
+@pytest.mark.parametrize(
+    "is_down",
+    [lambda call: call > 1000, lambda call: 2000 < call < 2500, lambda call: call > 200 and call % 97 == 0],
+    ids=["dies", "recovers", "now and then"],
+)
+def test_outage_is_an_error_and_is_not_cached(value, is_down, tmp_path):
+    calls = itertools.count()
+
+    def fragile(x):
+        return value if is_down(next(calls)) else normal(x)
+
+    with pytest.raises(RuntimeError, match="finite in one call"):
+        integrate(fragile, NORMAL, cache=tmp_path / "calls.db")
+    assert_right(integrate(normal, NORMAL, cache=tmp_path / "calls.db"), LOG_MASS)
+
+
+def test_nested_weights_without_a_transform_get_a_note():
+    x = NORMAL.reshape(-1, NORMAL.shape[-1])
+    result = integrate(normal, x, weights=np.full(len(x), 0.1), vectorized=True)
+    assert any("no `prior_transform`" in note for note in result.notes)

@@ -31,10 +31,12 @@ def fault_of_values(
     wanted = "the log likelihood alone" if is_likelihood else "the log likelihood plus the log prior"
     if is_zero(stored + true):
         return "They have the opposite sign. Negate them."
+    if is_zero(stored / 2 + true - np.median(stored / 2 + true)):
+        return f"They are chi-squared values: minus twice a log density. They must be {wanted}."
     if is_zero(stored - true - (constant := np.median(stored - true))):
         return (
             f"They are off by a constant, {constant:.6g}. One of the two lacks a normalising constant, or a "
-            f"uniform prior. Both must be {wanted}, with every constant."
+            f"wide prior. Both must be {wanted}, with every constant."
         )
     other = "They may include the prior" if is_likelihood else "They may lack the prior"
     return (

@@ -25,6 +25,7 @@ class GivenDraws:
     values_were_given: bool  # and not found in a sampler
     names: ParameterNames | None
     sampler_calls: float
+    has_fractional_weights: bool
     notes: tuple[str, ...]
 
     @property
@@ -69,6 +70,7 @@ def read_draws(
         names=table.names,
         sampler_calls=table.sampler_calls or chains.sampler_calls,
         notes=table.notes + chains.notes,
+        has_fractional_weights=weights is not None and bool((weights % 1).any()),
     )
 
 
@@ -77,7 +79,8 @@ def read_columns(argument: str, given: Any, names: ParameterNames | None, dim: i
     found = [np.zeros(0, int)]
     for one in [] if given is None else [given] if isinstance(given, str | Integral) else given:
         if isinstance(one, str) and names:
-            found.append(names.columns(one_of(argument, one, [*names.variables, *names.labels], "parameter")))
+            choices = list(dict.fromkeys([*names.variables, *names.labels]))
+            found.append(names.columns(one_of(argument, one, choices, "parameter")))
         elif isinstance(one, Integral) and not isinstance(one, bool) and 0 <= int(one) < dim:
             found.append(np.array([one]))
         else:

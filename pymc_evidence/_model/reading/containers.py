@@ -126,7 +126,8 @@ def read_container(draws: Any, var_names: Sequence[str] | None, set_aside: Mappi
         table = _of_arrays(draws)
     if named := [*set_aside, *["var_names"] * (var_names is not None)]:
         raise ValueError(
-            f"`{named[0]}` gives a name, but the columns of these `draws` have none. Pass arrays."
+            f"`{named[0]}` gives a name, but the columns of these `draws` have none. Pass a dict or a "
+            "DataFrame as `draws`" + ", or give the values as an array" * (named[0] != "var_names") + "."
         )
     return table
 
@@ -152,10 +153,14 @@ def _of_arrays(draws: Any) -> DrawTable:
         x = np.empty(0)
     if x.ndim not in (2, 3) or not x.size:
         found = f"an array of shape {x.shape}" if x.size else f"this {type(draws).__name__}"
+        remedy = (
+            "For one parameter, add an axis with `draws[..., None]`."
+            if x.size
+            else "Of a nested sampler's results, give the samples, with `weights` and `prior_transform`."
+        )
         raise ValueError(
             "`draws` must be an array of (chain, draw, parameter) or (draw, parameter), a list of chains, "
-            f"a dict, a DataFrame, a fit or an emcee sampler; not {found}. For one parameter, add an axis "
-            "with `draws[..., None]`."
+            f"a dict, a DataFrame, a fit or an emcee sampler; not {found}. {remedy}"
         )
     return DrawTable(x.reshape(-1, x.shape[-1]), _consecutive([x.shape[-2]] * math.prod(x.shape[:-2])))
 

@@ -120,7 +120,14 @@ class UserDensity:
         else:
             rows = draws.reshape(-1, dim)
             x = rows[np.linspace(0, len(rows) - 1, count).astype(int)]
-        values = self._call("log_density", x, ())
+        try:
+            values = self._call("log_density", x, ())
+        except (IndexError, TypeError, ValueError, KeyError) as error:
+            error.add_note(
+                f"`log_density` was tried on {dim} parameters. Check `named`, `vectorized` and `args`, and "
+                "that `draws` has no other columns."
+            )
+            raise
         if self.gradient is not None:
             gradients = self._call("gradient", x, (dim,))
             if draws is not None:

@@ -56,7 +56,8 @@ class PriorTransform:
         if x.shape[1] < dim or (has_draws and x.shape[1] != dim) or not np.isfinite(x).all():
             raise ValueError(
                 f"`prior_transform` must return {dim} finite numbers for a point of the unit cube, but "
-                f"returned {x[np.isfinite(x).sum(axis=1).argmin()].tolist()}. Check `ndim`."
+                f"returned {x[np.isfinite(x).sum(axis=1).argmin()].tolist()}. Check `ndim`, and that "
+                "it returns its result."
             )
         if has_draws and not np.allclose(self._solved(x, np.zeros(dim)), z, rtol=0, atol=_SAME_SCORE):
             raise ValueError(

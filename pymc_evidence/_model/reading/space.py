@@ -21,6 +21,7 @@ from pymc_evidence._core.stopping import reraise_if_stop
 from pymc_evidence._core.text import quoted
 from pymc_evidence._core.types import GraphVariable
 from pymc_evidence._model.evaluation.function import BatchFunction, Graph
+from pymc_evidence._model.evaluation.outages import OutageWatch
 from pymc_evidence._model.evaluation.rewriting import GRAPH_LOCK
 from pymc_evidence._model.evaluation.spreading import Spread
 from pymc_evidence._model.reading import graphs
@@ -263,11 +264,14 @@ def make_density(
 
         return call
 
-    call_value, call_both = of_flat_points(value), of_flat_points(both or value)
+    call_value, call_both = fresh_value, fresh_both = of_flat_points(value), of_flat_points(both or value)
     if budget.cache is not None and name and value_graph.has_black_box:
         batch = _CACHED_TOGETHER if budget.executor or value_graph.is_vectorized else 1
         call_value = _through(budget.cache, call_value, f"{name} value", batch, columns=1)
         call_both = _through(budget.cache, call_both, f"{name} gradient", batch)
+    if value_graph.has_black_box:
+        call_value = OutageWatch(call_value, fresh_value, budget.spent)
+        call_both = OutageWatch(call_both, fresh_both, budget.spent)
 
     def value_fn(x: Array) -> Array:
         return call_value(x)[0].astype(float)
