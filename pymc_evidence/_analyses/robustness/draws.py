@@ -151,10 +151,11 @@ class LikelihoodAtDraws:
 
     def _hide_mass(self, log_mean_weight: Array, rng: np.random.Generator) -> Array:
         """Mark the units without which a probe is as likely as the draws, with a weight far above theirs."""
-        x, logp, lowest = [], [], -np.inf
+        x, logp, lowest = list[Array](), list[Array](), -np.inf
         for region in self._regions:
             own = probes_around(region.density, region.x, region.starts, rng)
-            x, logp = [*x, region.to_model(own.x)], [*logp, own.logp]
+            x.append(region.to_model(own.x))
+            logp.append(own.logp)
             lowest = max(lowest, own.lowest_usual)
         points, log_density = np.concatenate(x), np.concatenate(logp)
         largest, found = self._log_weights.max(axis=(0, 1)), np.zeros(len(self._first), bool)

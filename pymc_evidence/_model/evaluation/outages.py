@@ -14,7 +14,7 @@ from pymc_evidence._core.stopping import STOP_NOTE
 
 Function = Callable[[Array], list[Array]]  # its first output is the log density
 
-_EVERY = 64  # of the points without density, one in so many is tried again, beginning with the first
+_EVERY = 64  # evaluations earn one repeat, so that the check adds at most about 3% to the calls
 _MOST = 8  # in one batch, so that the calls which a cap keeps for setting up cover those of the last
 
 
@@ -27,7 +27,7 @@ class OutageWatch:
     def __init__(self, function: Function, afresh: Function, spent: Ledger) -> None:
         self._function, self._afresh, self._spent = function, afresh, spent
         self._sound: Array | None = None
-        self._failures = 0
+        self._repeats = 1.0  # that have been earned
 
     def __call__(self, x: Array) -> list[Array]:
         """Evaluate the function at some rows."""
@@ -35,10 +35,11 @@ class OutageWatch:
         is_finite = np.isfinite(found[0])
         if is_finite.any():
             self._sound = x[is_finite][:1]
-        due = x[~is_finite][-self._failures % _EVERY :: _EVERY]
-        self._failures += int((~is_finite).sum())
-        if len(due):
-            self._check(due[:: -(-len(due) // _MOST)])
+        self._repeats += len(x) / _EVERY
+        failed = x[~is_finite]
+        if count := min(len(failed), int(self._repeats), _MOST):
+            self._repeats -= count
+            self._check(failed[np.linspace(len(failed) - 1, 0, count).astype(int)])
         return found
 
     def _has_density(self, x: Array) -> Array:
