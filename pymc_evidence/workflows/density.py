@@ -102,8 +102,9 @@ def evidence_from_density(
         Whether all the functions take an array with one row a point, and return one row for each.
     method : {"bridge", "tempering", "importance", "harmonic", "laplace"}, optional
         By default "bridge", or "tempering" if there are neither draws nor a `prior_transform`.
-    search, target_mcse, max_evaluations, proposal_draws, hull_share, log_jacobian, executor, cache,
-    random_seed
+    search, target_mcse, max_evaluations, proposal_draws, hull_share, log_jacobian
+        As in `compute_evidence`.
+    executor, cache, random_seed
         As in `compute_evidence`.
     progressbar : bool, default True
         Show a progress bar if the work is long.
