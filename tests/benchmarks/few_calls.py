@@ -37,7 +37,7 @@ def puromycin(seed):
 
 def pima_probit(seed):
     data, terms = pe.load_pima(), ["glu", "bp", "ped"]
-    X, signs = data[terms].to_numpy(float), 2.0 * data["type"].to_numpy() - 1
+    X, signs = data[terms].to_numpy(float), np.where(data["type"] == "Yes", 1, -1)
     prior = stats.multivariate_normal(np.zeros(3), len(X) * np.linalg.inv(X.T @ X))
     exact = pima(terms)[1]
     fit = pe.sample_gibbs(pe.probit_model(data[terms], data["type"]), random_seed=seed, progressbar=False)
