@@ -338,3 +338,12 @@ def test_nested_weights_without_a_transform_get_a_note():
     x = NORMAL.reshape(-1, NORMAL.shape[-1])
     result = integrate(normal, x, weights=np.full(len(x), 0.1), vectorized=True)
     assert any("no `prior_transform`" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("seed", [3, 5])
+def test_few_calls_are_not_spent_on_signs_that_the_draws_cover(seed):
+    """Each banana is symmetric in its first coordinate, whose conditional can have two modes."""
+    log_density, draw = densities.bananas(30, shuffled=True)
+    x = draw(np.random.default_rng(seed))
+    result = integrate(log_density, x, log_density_values=log_density(x), max_evaluations=2000)
+    assert_right(result, 0.0, 0.1)

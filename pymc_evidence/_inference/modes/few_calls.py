@@ -43,7 +43,8 @@ def look_for_modes(
     """Return the points that are about as high as the draws, beyond a barrier, and missed by the proposal."""
     space = SearchSpace.of(density, sample, prior, rng)
     whole, anchor = space.density, space.anchor
-    line_maxima = scan_lines(space, prior, max(1, int(_LINES * calls / LINE_POINTS)), rng)[1]
+    lines = max(1, int(_LINES * calls / LINE_POINTS))
+    line_maxima = scan_lines(space, prior, lines, rng, most=lines)[1]
     starts = [line_maxima[: int(_SCREENING * calls)], rng.choice(prior, int(_SCREENING * calls))]
     if (symmetries := density.approximate_symmetries) is not None:
         which = np.arange(min(symmetries.count, int(_SCREENING * calls)))

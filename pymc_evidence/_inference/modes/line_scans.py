@@ -17,11 +17,16 @@ _MAX_LINES = 512  # once the entries of a large variable have proved multimodal
 _FINE_POINTS = 192  # on a line that is integrated
 
 
-def scan_lines(space: SearchSpace, prior: Array, lines: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return the multimodal coordinates, and points at their other local maxima; both the best first."""
+def scan_lines(
+    space: SearchSpace, prior: Array, lines: int, rng: np.random.Generator, most: int = _MAX_LINES
+) -> tuple[Array, Array]:
+    """Return the multimodal coordinates, and points at their other local maxima; both the best first.
+
+    So many `lines` are scanned, and up to `most` if one of them is multimodal.
+    """
     density, anchor = space.density, space.anchor
     others = rng.permutation(np.setdiff1d(np.arange(density.dim), density.hyper))
-    columns = np.r_[rng.permutation(density.hyper), others][:_MAX_LINES].astype(int)
+    columns = np.r_[rng.permutation(density.hyper), others][:most].astype(int)
     values = _grid(prior[:, columns], anchor[columns], rng)
     is_discrete = np.isin(columns, density.discrete)
     values[is_discrete] = values[is_discrete].round()

@@ -19,8 +19,9 @@ from pymc_evidence._model.reparameterisation.relabelling import (
     part_names,
 )
 from pymc_evidence._model.reparameterisation.signs import sign_candidates
-from pymc_evidence._model.reparameterisation.symmetry import Symmetry, has_separate_images
+from pymc_evidence._model.reparameterisation.symmetry import ALIGNED_DRAWS, Symmetry, has_separate_images
 
+_PROBED = 1000, 200  # draws at which a symmetry has to hold: as a rule, and where the density is expensive
 _WITNESSES = 16  # points at which each candidate is tried; those that pass are then tried at all
 _FAR_POINTS = 1000, 100  # more than a search has starts: as a rule, and where the density is expensive
 # Far out, rounding passes for asymmetry: on a log or a logit scale, and below the draws' log density.
@@ -62,14 +63,16 @@ class _FarPoints:
 
 
 def find_symmetries(
-    space: Space, density: Density, x: Array, spread: Callable[[Array], Array], scattered: bool
+    space: Space, density: Density, draws: Array, spread: Callable[[Array], Array], scattered: bool
 ) -> tuple[Symmetry, ...]:
     """Return independent symmetries, each on the fewest variables.
 
-    They hold at the draws `x`, and at the points that `spread` makes of those to cover the prior. Changes of
-    sign are also looked for among `scattered` entries, and not only along whole axes.
+    They hold at many of the `draws`, and at the points that `spread` makes of those to cover the prior.
+    Changes of sign are also looked for among `scattered` entries, and not only along whole axes.
     """
-    found = _search(space, density, x, scattered, None)
+    x = draws[:: 1 + len(draws) // density.affordable(*_PROBED)]
+    search = partial(_search, space, density, x, draws[:: 1 + len(draws) // ALIGNED_DRAWS], scattered)
+    found = search(None)
     if not found:
         return ()
     far = _FarPoints.choose(space, density, spread(x), x[0])
@@ -78,14 +81,17 @@ def find_symmetries(
         return found
     # One that holds only near the draws may hide a true one of more variables. With two distant groups of
     # equal size, a mixture's weights can be swapped without its means.
-    found = _search(space, density, x, scattered, far.only(np.unique(broken)))
+    found = search(far.only(np.unique(broken)))
     return tuple(s for s in found if not len(far.breaking(partial(_random_images, s))))
 
 
 def _search(
-    space: Space, density: Density, x: Array, scattered: bool, far: _FarPoints | None
+    space: Space, density: Density, x: Array, aligned: Array, scattered: bool, far: _FarPoints | None
 ) -> tuple[Symmetry, ...]:
-    """Return the symmetries that hold at the draws, and at a few `far` points."""
+    """Return the symmetries that hold at the draws `x`, and at a few `far` points.
+
+    The `aligned` draws are those by which a reduction will be judged. They are not evaluated.
+    """
     values = space.constrain(x)
     rows = np.linspace(0, len(next(iter(values.values()))) - 1, _WITNESSES).astype(int)
     witnesses = {name: v[rows] for name, v in values.items()}
@@ -94,7 +100,8 @@ def _search(
     changes = candidate_relabellings(space, thinned)
     if np.isfinite(density.budget.planned_evaluations):
         # Where calls are counted, none are spent on proving what would not be reduced.
-        changes = [change for change in changes if has_separate_images(_as_symmetry(change), thinned)]
+        judged = space.constrain(aligned)
+        changes = [change for change in changes if has_separate_images(_as_symmetry(change), judged)]
     changes = proved(changes)
     found: list[Symmetry] = []
     for swap in _finest_first([c for c in changes if len(c.members) == 2], witnesses, proved):

@@ -24,7 +24,6 @@ from pymc_evidence._model.reparameterisation.symmetry import (
 from pymc_evidence._model.reparameterisation.symmetry_group import symmetry_group_of
 
 _MAX_UNUSABLE = 0.01  # share of the draws that rounding alone can leave without a density
-_PROBED = 1000, 200  # draws at which a symmetry has to hold: as a rule, and where the density is expensive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,9 +92,7 @@ def choose_coordinates(
     choose the coordinates. A hypothesis about `tested` variables need share none of their symmetries.
     """
     space, density, x, rounded = reading.space, reading.density, reading.x, reading.rounded
-    clear = np.flatnonzero(~rounded)
-    probed = clear[:: 1 + len(clear) // density.affordable(*_PROBED)]
-    symmetries = find_symmetries(space, density, x[probed], spread, reparameterise)
+    symmetries = find_symmetries(space, density, x[~rounded], spread, reparameterise)
     symmetries = tuple(
         s for s in symmetries if set(tested).isdisjoint(s.names) and (reparameterise or not s.is_integer)
     )

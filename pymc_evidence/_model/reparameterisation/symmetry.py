@@ -26,7 +26,7 @@ from pymc_evidence._core.text import quoted
 from pymc_evidence._model.reparameterisation.relabelling import ComponentItems, Values, part_names
 
 _ROUNDING = 1e-9  # the least spread of a feature, or of the members, relative to the largest
-_ALIGNMENTS, _ALIGNED_DRAWS = 4, 1000  # enough for a reference, which needs no precision
+_ALIGNMENTS, ALIGNED_DRAWS = 4, 1000  # enough for a reference, which needs no precision
 _LEANING = 0.1  # in entropy, toward a reduction: a boundary costs less than a second mode does
 
 
@@ -228,7 +228,7 @@ def reduce_symmetries(
     for symmetry in symmetries:
         count = len(values[part_names(symmetry.parts)[0]])
         if found := _align(
-            symmetry, {name: values[name][:: 1 + count // _ALIGNED_DRAWS] for name in symmetry.names}
+            symmetry, {name: values[name][:: 1 + count // ALIGNED_DRAWS] for name in symmetry.names}
         ):
             domains.append(SortedLabelling(symmetry) if symmetry.is_integer else found)
             values = domains[-1](values)
