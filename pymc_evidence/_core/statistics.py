@@ -6,6 +6,7 @@ from scipy import fft
 
 from pymc_evidence._core.arrays import Array
 
+Z_95 = 1.96  # standard errors on either side of a 95% normal interval
 _MIN_DRAWS = 4  # in a chain, for an autocorrelation
 # These quantiles of a normal are three standard deviations apart.
 _SPREAD_QUANTILES, _SPREAD_IN_SDS = (0.07, 0.5, 0.93), 3

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_evidence._core.arrays import Array
+from pymc_evidence._core.statistics import Z_95
 from pymc_evidence.report.design import OUTCOMES, PAIR, TRUTH, Calibration, Design
 from pymc_evidence.report.factor_axes import factor_axis
-from pymc_evidence.report.plots import GUIDE, Z, label_of, new_axes
+from pymc_evidence.report.plots import GUIDE, label_of, new_axes
 from pymc_evidence.report.strength import read_scale
 
 if TYPE_CHECKING:
@@ -155,7 +156,7 @@ def _plot_shares(ax: "Axes", design: Design, source: str) -> None:
     for outcome, (colour, marker) in _STYLES.items():
         if outcome != "unreliable" or not design.runs["reliable"].all():
             values = shares[outcome].to_numpy()[order]
-            errors = Z * np.sqrt(values * (1 - values) / total)
+            errors = Z_95 * np.sqrt(values * (1 - values) / total)
             ax.errorbar(
                 places[order],
                 values,
@@ -184,7 +185,7 @@ def _name_panel(ax: "Axes", design: Design, source: str) -> None:
 def _plot_calibration(ax: "Axes", calibration: Calibration) -> None:
     curve = calibration.curve
     ax.plot([0, 1], [0, 1], **GUIDE)
-    ax.errorbar(curve["probability"], curve["share"], Z * curve["mcse"], fmt="o", markersize=4, color="C0")
+    ax.errorbar(curve["probability"], curve["share"], Z_95 * curve["mcse"], fmt="o", markersize=4, color="C0")
     ax.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
     ax.set_xlabel("probability of the first model", fontsize=12)
     ax.set_ylabel("proportion that it made", fontsize=12)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from pymc_evidence._core.compat import is_inferencedata
 from pymc_evidence._core.findings import ErrorKind, ErrorPart, Findings
 from pymc_evidence._core.provenance import Provenance
+from pymc_evidence._core.statistics import Z_95
 from pymc_evidence._core.text import listed
 from pymc_evidence._core.types import InferenceData
 from pymc_evidence._inference.diagnostics.verdict import error_budget, is_reliable
@@ -30,7 +31,6 @@ from pymc_evidence.report.prose import (
 )
 from pymc_evidence.report.strength import SCALES, read_scale
 
-_Z = 1.96
 _COMPLEMENT = "its complement"
 
 
@@ -191,7 +191,7 @@ class BayesFactor(Printed):
             text.add(
                 f"That is near the ceiling of {self._ceiling:.3g}, which this Bayes factor cannot exceed."
             )
-        elif not shown.log_bf <= _Z * self.mcse:
+        elif not shown.log_bf <= Z_95 * self.mcse:
             text.add(f"That evidence is {text.strength(self.log_bf)}.")
         else:
             text.add("Within Monte Carlo error, the data favour neither.")
@@ -206,7 +206,7 @@ class BayesFactor(Printed):
             return []
         if self.log_bf == 0:
             return ["The data favour neither model."]
-        low, high = abs(self.log_bf) - _Z * self.mcse, abs(self.log_bf) + _Z * self.mcse
+        low, high = abs(self.log_bf) - Z_95 * self.mcse, abs(self.log_bf) + Z_95 * self.mcse
         if low < 0:
             return ["Monte Carlo error leaves open which model is favoured."]
         favoured, (first, second) = self.names[self.log_bf < 0], SCALES.values()

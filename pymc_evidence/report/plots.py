@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymc_evidence._core.arguments import whole_number
 from pymc_evidence._core.arrays import Array
+from pymc_evidence._core.statistics import Z_95
 from pymc_evidence._core.terms import factors
 from pymc_evidence._core.types import InferenceData
 from pymc_evidence.report.evidence import Evidence
@@ -22,7 +23,6 @@ from pymc_evidence.report.strength import read_scale
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Z = 1.96
 _ALL_TERMS = 20  # up to so many rows fit a page
 GUIDE: dict[str, Any] = {"color": "0.6", "linestyle": "--", "linewidth": 1, "zorder": 0}
 
@@ -58,7 +58,7 @@ def _probability(value: float) -> str:
 
 
 def _points(ax: "Axes", table: pd.DataFrame, places: np.ndarray, horizontal: bool) -> None:
-    values, errors = table["log_bf"].to_numpy(), Z * table["log_bf_mcse"].to_numpy()
+    values, errors = table["log_bf"].to_numpy(), Z_95 * table["log_bf_mcse"].to_numpy()
     doubtful = table["warning"].to_numpy(bool) & table["log_bf"].notna().to_numpy()
     for rows, marker, colour, label in (~doubtful, "o", "C0", None), (doubtful, "X", "C1", "unreliable"):
         style: dict[str, Any] = {
@@ -142,7 +142,7 @@ def plot_inclusion(
         places,
         table["probability"],
         0.6,
-        xerr=Z * table["probability_mcse"],
+        xerr=Z_95 * table["probability_mcse"],
         color="C1" if doubtful else "C0",
         label=label,
     )
@@ -286,7 +286,7 @@ def plot_evidence(evidence: "Evidence | InferenceData", *, axes: "Sequence[Axes]
     right.plot(
         np.linspace(0, 1, len(trace["running"]) + 1)[1:], value + np.array(trace["running"]), color="C0"
     )
-    right.axhspan(value - Z * result.mcse, value + Z * result.mcse, color="C0", alpha=0.15, linewidth=0)
+    right.axhspan(value - Z_95 * result.mcse, value + Z_95 * result.mcse, color="C0", alpha=0.15, linewidth=0)
     right.ticklabel_format(axis="y", useOffset=False)
     right.set(xlabel="proportion of the draws used", ylabel="log marginal likelihood")
     verdict = "" if result.reliable else ", not reliable"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_evidence._core.statistics import Z_95
 from pymc_evidence._core.text import listed
 from pymc_evidence.report.evidence import Evidence, Printed, freeze, leading_notes, paragraphs
 from pymc_evidence.report.factor import BayesFactor
@@ -18,7 +19,6 @@ from pymc_evidence.report.table import Comparison
 
 HALF, DOUBLE = 0.5, 2.0
 _SHOWN = 5  # observations in print, and changes in a sentence
-_Z_95 = 1.96  # standard errors: a smaller move may be Monte Carlo error, and is not called a crossing
 Namer = Callable[[Any], str]
 
 
@@ -162,6 +162,7 @@ class Robustness(Printed):
 
     def _verdict(self, scale: Scale, name: Namer, unit: str) -> list[str]:
         """Say whether any change moves the Bayes factor across one, or across a step of a scale."""
+        # A move within Monte Carlo error is not called a crossing.
 
         def step(log_bf: Any) -> Any:
             return np.searchsorted(scale.steps, np.abs(log_bf), side="right")
@@ -173,11 +174,11 @@ class Robustness(Printed):
             return pd.Series(step(cells["log_bf"]) != step(self.log_bf), cells.index)
 
         def has_moved(cells: pd.DataFrame) -> pd.Series:
-            return (cells["log_bf"] - self.log_bf).abs() > _Z_95 * np.hypot(cells["log_bf_mcse"], self.mcse)
+            return (cells["log_bf"] - self.log_bf).abs() > Z_95 * np.hypot(cells["log_bf_mcse"], self.mcse)
 
         def reverses(cells: pd.DataFrame) -> pd.Series:
-            has_sign = cells["log_bf"].abs() > _Z_95 * cells["log_bf_mcse"]
-            return has_other_sign(cells) & has_sign & (abs(self.log_bf) > _Z_95 * self.mcse)
+            has_sign = cells["log_bf"].abs() > Z_95 * cells["log_bf_mcse"]
+            return has_other_sign(cells) & has_sign & (abs(self.log_bf) > Z_95 * self.mcse)
 
         def changes_step(cells: pd.DataFrame) -> pd.Series:
             return has_other_step(cells) & has_moved(cells) & ~reverses(cells)
