@@ -13,6 +13,8 @@ References
 Micaletto and Vehtari (2025). Bridge sampling diagnostics. arXiv 2508.14487.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg
 
@@ -31,23 +33,32 @@ class Linear:
         self._log_jacobian = -float(np.log(self._scales).sum())
         self.cost = Price.MATRIX_ENTRY * directions.size + Price.TERM * len(rows)
 
-    def _stretch(self, x: Array, factors: Array) -> None:
+    @cached_property
+    def _matrices(self) -> dict[int, Array]:
+        """The matrix of `_stretch` for each power, where the directions span all the coordinates."""
+        return {power: self._directions @ (self._scales**power * self._directions.T) for power in (1, -1)}
+
+    def _stretch(self, x: Array, power: int) -> None:
+        """Multiply by I + D (S^power - I) D', for the directions D and their scales S."""
         # Where it takes all the coordinates, nothing needs copying.
         rows = slice(None) if self._in_order and len(self._rows) == len(x) else self._rows
-        along = self._directions.T @ x[rows]
-        along *= factors - 1
-        x[rows] += self._directions @ along
+        if len(self._scales) == len(self._rows):
+            x[rows] = self._matrices[power] @ x[rows]
+        else:
+            along = self._directions.T @ x[rows]
+            along *= self._scales**power - 1
+            x[rows] += self._directions @ along
 
     def forward(self, x: Array, gradient: Array | None) -> float:
         """Move points toward the standard normal, and the gradient with them."""
-        self._stretch(x, 1 / self._scales)
+        self._stretch(x, -1)
         if gradient is not None:
-            self._stretch(gradient, self._scales)
+            self._stretch(gradient, 1)
         return self._log_jacobian
 
     def inverse(self, z: Array) -> float:
         """Undo `forward`."""
-        self._stretch(z, self._scales)
+        self._stretch(z, 1)
         return self._log_jacobian
 
 
@@ -57,8 +68,8 @@ class Diagonal(Linear):
     def __init__(self, rows: Array, scales: Array) -> None:
         super().__init__(rows, np.zeros(0), scales**2)
 
-    def _stretch(self, x: Array, factors: Array) -> None:
-        x[self._rows] *= factors
+    def _stretch(self, x: Array, power: int) -> None:
+        x[self._rows] *= self._scales**power
 
 
 def matched_covariance(x: Array, gradient: Array | None) -> Array:

@@ -93,9 +93,14 @@ class PointByPoint:
         if self._shapes is None:
             if not found:
                 raise error or ValueError("There are no points to evaluate.")
-            self._shapes = [np.shape(v) for v in next(iter(found.values()))]
-        if any([np.shape(v) for v in result] != self._shapes for result in found.values()):
-            raise NeedsCompilingError("a shape that depends on the point")
+            self._shapes = [np.shape(v) for v in min(found.values(), key=_is_all_nan)]
+        for row, result in found.items():
+            if [np.shape(v) for v in result] == self._shapes:
+                continue
+            # PyTensor's solvers answer a singular matrix with NaN in that matrix's shape.
+            if not _is_all_nan(result):
+                raise NeedsCompilingError("a shape that depends on the point")
+            found[row] = [np.full(shape, np.nan) for shape in self._shapes]
         pairs = zip(self._shapes, self._dtypes, strict=True)
         outputs = [
             np.full((count, *shape), np.nan if dtype.kind == "f" else 0, dtype) for shape, dtype in pairs
@@ -105,3 +110,7 @@ class PointByPoint:
         if error is not None:
             self._on_failure(~np.isin(np.arange(count), list(found)))
         return outputs
+
+
+def _is_all_nan(outputs: Sequence[Any]) -> bool:
+    return all(np.size(v) and np.isnan(v).all() for v in outputs)

@@ -81,6 +81,16 @@ def test_a_shape_that_varies_falls_back_to_compiling():
     assert function.is_compiled
 
 
+@pytest.mark.parametrize("singular_row", [0, 2])
+def test_a_singular_system_spoils_only_its_own_point(singular_row):
+    a, b = pt.tensor("a", shape=(2, 2)), np.array([1.0, 2.0])
+    matrices, expected = np.tile(2 * np.eye(2), (4, 1, 1)), np.tile(b / 2, (4, 1))
+    matrices[singular_row], expected[singular_row] = np.ones((2, 2)), np.nan
+    function = BatchFunction(Graph([a], [pt.linalg.solve(a, b)]))
+    np.testing.assert_allclose(function(matrices)[0], expected)
+    assert not function.is_compiled
+
+
 def test_chunks_and_threads_change_nothing():
     x, data = pt.tensor("x", shape=()), np.linspace(0, 1, 50_000)
     points = np.linspace(-1, 1, 101)
