@@ -1,8 +1,8 @@
 """Numba kernels, and when a call uses them.
 
 No kernel depends on a model, so each is compiled once and cached on disk. Even so, that takes some seconds,
-which a call on a sound fit would not repay. So a call starts with NumPy, and turns to the kernels once it has
-done or foresees enough work. The two differ in their rounding. The choice follows counted work and never the
+which a call on a sound fit would not repay. So a call starts with NumPy, and turns to the kernels once it
+foresees enough work. The two differ in their rounding. The choice follows counted work and never the
 state of the cache, so that a seed gives the same result the first time as later.
 """
 

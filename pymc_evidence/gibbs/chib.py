@@ -41,6 +41,7 @@ REMEDY = 'Run longer chains, or use method="bridge", which copes with many more 
 _MAX_LABELLINGS = 5040  # those of seven components
 _BURN_IN = 100  # sweeps of a reduced run, which starts at a point of high density
 _STATES_AT_ONCE = 256  # few enough for their latent variables to stay in the cache
+_STATES_WITHOUT_LATENT = 1024  # which are smaller, though a conditional may still read every row for each
 
 
 def central_point(posterior: Posterior) -> States:
@@ -138,7 +139,7 @@ def _ordinate(engine: Engine, place: int, values: list[States], states: States) 
 def _over_draws(
     engine: Engine, values: list[States], draws: States, rng: np.random.Generator, report: Report
 ) -> Array:
-    pieces = chunks(size(draws), _STATES_AT_ONCE)
+    pieces = chunks(size(draws), _STATES_AT_ONCE if engine.has_latent else _STATES_WITHOUT_LATENT)
 
     def run(job: tuple[slice, np.random.Generator]) -> Array:
         return _ordinate(engine, 0, values, engine.with_latent(take(draws, job[0]), job[1]))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.compat import is_model
 
 State = Mapping[str, Any]
@@ -82,6 +83,17 @@ class Conditionals:
         if not is_model(model):
             raise TypeError(f"`model` must be a PyMC model, not {type(model).__name__}.")
         setattr(model, _ATTRIBUTE, self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompiledConditionals(Conditionals):
+    """Conditionals whose sweeps are so cheap that Python's calls would be most of their time.
+
+    `sweeps(states, count, rng)` returns the states after each sweep, as (sweep, chain, ...). They are those
+    that the blocks draw from the same generator.
+    """
+
+    sweeps: Callable[[State, int, np.random.Generator], dict[str, Array]]
 
 
 def attached(model: pm.Model) -> Conditionals | None:

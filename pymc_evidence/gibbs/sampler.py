@@ -8,17 +8,17 @@ import pymc as pm
 from pymc_evidence._core.arguments import RandomSeed, generator, whole_number
 from pymc_evidence._core.arrays import Array
 from pymc_evidence._core.budget import Report
-from pymc_evidence._core.parallel import array_work
+from pymc_evidence._core.parallel import array_work, chunks
 from pymc_evidence._core.progress import progress_bar
 from pymc_evidence._core.types import InferenceData
 from pymc_evidence._model.reading.export import to_inferencedata
 from pymc_evidence._model.reading.fit import unwrap
 from pymc_evidence._model.reading.space import Space
-from pymc_evidence.gibbs.engine import Engine, States, repeat
-from pymc_evidence.gibbs.protocol import Conditionals, conditionals_for
+from pymc_evidence.gibbs.engine import Engine, States, repeat, take
+from pymc_evidence.gibbs.protocol import CompiledConditionals, Conditionals, conditionals_for
 from pymc_evidence.gibbs.verify import verify
 
-_REPORTED = 64  # one sweep in so many, since a report takes as long as a cheap one
+_SWEEPS_AT_ONCE = 128  # between two reports of progress, each of which takes as long as a cheap sweep
 
 
 def sample_gibbs(
@@ -69,11 +69,10 @@ def sample_gibbs(
         if not space.dim:
             return to_inferencedata(space, {}, chains, draws)
         states = repeat(_start(space, conditionals, rng), chains)
-        for step in range(tune):
-            states = _sweep(engine, states, rng, checked=True)
-            if step % _REPORTED == 0:
-                report("Tuning", step / tune)
-        verify(engine, space, {name: states[name] for name in engine.shapes}, rng)
+        for part in chunks(tune, _SWEEPS_AT_ONCE) if tune else []:
+            report("Tuning", part.start / tune)
+            states = take(_sweeps(engine, states, part.stop - part.start, rng, checked=True), -1)
+        verify(engine, space, states, rng)
         kept = _run(engine, states, draws, keep_latent, rng, report)
         return to_inferencedata(space, kept, chains, draws)
 
@@ -98,26 +97,39 @@ def _require_finite(engine: Engine, states: States) -> None:
             )
 
 
-def _sweep(engine: Engine, states: States, rng: np.random.Generator, checked: bool = False) -> States:
-    states = engine.with_latent(states, rng)
-    for block in engine.blocks:
-        states = states | engine.draw(block, states, rng)
-        if checked:
-            _require_finite(engine, states)
-    return states
+def _sweeps(
+    engine: Engine,
+    states: States,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    keep_latent: bool = False,
+    checked: bool = False,
+) -> States:
+    """Return the states after each sweep, as (sweep, chain, ...). Each draw is `checked` as it is made."""
+    if isinstance(engine.conditionals, CompiledConditionals):
+        return engine.conditionals.sweeps(states, count, rng)
+    kept: dict[str, list[Array]] = defaultdict(list)
+    for _ in range(count):
+        states = engine.with_latent(states, rng)
+        for block in engine.blocks:
+            states = states | engine.draw(block, states, rng)
+            if checked:
+                _require_finite(engine, states)
+        for name in states if keep_latent else engine.shapes:
+            kept[name].append(np.array(states[name]))
+    return {name: np.array(values) for name, values in kept.items()}
 
 
 def _run(
     engine: Engine, states: States, draws: int, keep_latent: bool, rng: np.random.Generator, report: Report
 ) -> States:
     """Return the kept draws as (chain, draw, ...)."""
-    kept: dict[str, list[Array]] = defaultdict(list)
-    for step in range(draws):
-        states = _sweep(engine, states, rng)
-        for name in states if keep_latent else engine.shapes:
-            kept[name].append(np.array(states[name]))
-        if step % _REPORTED == 0:
-            report("Sampling", step / draws)
-    stacked = {name: np.array(values).swapaxes(0, 1).copy() for name, values in kept.items()}
+    kept = []
+    for part in chunks(draws, _SWEEPS_AT_ONCE):
+        report("Sampling", part.start / draws)
+        kept.append(_sweeps(engine, states, part.stop - part.start, rng, keep_latent=keep_latent))
+        states = take(kept[-1], -1)
+    stacked = {name: np.concatenate([part[name].swapaxes(0, 1) for part in kept], axis=1) for name in states}
     _require_finite(engine, stacked)
     return stacked

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from pymc_evidence._core.arguments import positive_number
 from pymc_evidence._core.arrays import Array
-from pymc_evidence.gibbs.protocol import Block, Conditionals, State
+from pymc_evidence._core.kernels import kernel
+from pymc_evidence.gibbs.protocol import Block, CompiledConditionals, Conditionals, State
 from pymc_evidence.models.densities import inverse_gamma_logpdf, normal_logpdf
 from pymc_evidence.models.inputs import read_numbers, read_predictors
 
@@ -101,10 +102,21 @@ class _TwoBlocks:
         start: dict[str, Any] = {
             "variance": (self._scale + 0.5 * len(self._response) * self._response.var()) / self._shape
         }
-        if len(self._mean):
-            blocks.append(Block("beta", self._draw_beta, self._beta_logpdf))
-            start["beta"] = self._mean
-        return Conditionals(blocks, start=start, vectorized=True)
+        if not len(self._mean):
+            return Conditionals(blocks, start=start, vectorized=True)
+        blocks.append(Block("beta", self._draw_beta, self._beta_logpdf))
+        start["beta"] = self._mean
+        return CompiledConditionals(blocks, start=start, vectorized=True, sweeps=self._sweeps)
+
+    def _sweeps(self, state: State, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        variances, betas = _gibbs_sweeps(
+            np.array(state["beta"], order="C"),
+            count,
+            rng,
+            (self._shape, self._scale, self._short_matrix, self._short_response),
+            (self._mean, self._eigenvalues, self._projection, np.ascontiguousarray(self._to_beta)),
+        )
+        return {"variance": variances, "beta": betas}
 
     def _beta_moments(self, state: State) -> tuple[Array, Array]:
         variance = state["variance"][:, None]
@@ -135,3 +147,38 @@ class _TwoBlocks:
 
     def _variance_logpdf(self, value: Array, state: State) -> Array:
         return inverse_gamma_logpdf(value, self._shape, self._variance_scale(state))
+
+
+@kernel
+def _gibbs_sweeps(
+    beta: Array,
+    count: int,
+    rng: np.random.Generator,
+    of_variance: tuple[float, float, Array, Array],
+    of_beta: tuple[Array, Array, Array, Array],
+) -> tuple[Array, Array]:
+    """Do as `_draw_variance` and `_draw_beta` do, in turn, from each chain's `beta` on."""
+    shape, scale, short_matrix, short_response = of_variance
+    mean, eigenvalues, projection, to_beta = of_beta
+    chains, size = beta.shape
+    variances, betas = np.empty((count, chains)), np.empty((count, chains, size))
+    rotated = np.empty(beta.shape)
+    for sweep in range(count):
+        fitted = beta @ short_matrix
+        for chain in range(chains):
+            posterior_scale = scale
+            for row, response in enumerate(short_response):
+                posterior_scale += (response - fitted[chain, row]) ** 2
+            variances[sweep, chain] = posterior_scale / rng.standard_gamma(shape)
+        for chain, variance in enumerate(variances[sweep]):
+            for j in range(size):
+                total = variance + eigenvalues[j]
+                rotated[chain, j] = (
+                    rng.standard_normal() * np.sqrt(variance * total) + projection[j]
+                ) / total
+        beta = rotated @ to_beta
+        for chain in range(chains):
+            for j in range(size):
+                beta[chain, j] += mean[j]
+                betas[sweep, chain, j] = beta[chain, j]
+    return variances, betas

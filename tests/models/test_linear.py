@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import pymc_evidence as pe
+from pymc_evidence.gibbs.protocol import attached
 from tests.helpers import assert_right, evidence
 from tests.reference.further import on_grid
 
@@ -23,6 +24,20 @@ def test_two_blocks_against_quadrature(columns):
 
     idata = pe.sample_gibbs(model, random_seed=0, progressbar=False)
     assert_right(evidence(model, idata, "chib"), on_grid(log_f, -4, 4, 201), limit=0.01)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(15, 1), (15, 3), (4, 7)])
+def test_the_compiled_sweeps_are_those_of_the_blocks(rows, columns):
+    rng = np.random.default_rng(0)
+    priors = {"beta_mean": 0.2, "beta_sd": 1 + np.arange(columns), "variance_shape": 3, "variance_scale": 2}
+    model = pe.linear_model(rng.normal(size=(rows, columns)), rng.normal(size=rows), **priors)
+    plain = pe.Conditionals(attached(model).blocks, start=attached(model).start, vectorized=True)
+    compiled, expected = (
+        pe.sample_gibbs(model, 300, conditionals=conditionals, random_seed=0, progressbar=False).posterior
+        for conditionals in (None, plain)
+    )
+    for name in ("beta", "variance"):
+        np.testing.assert_allclose(compiled[name], expected[name], rtol=1e-8, atol=1e-10)
 
 
 def test_bad_priors():

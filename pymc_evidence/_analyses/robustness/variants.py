@@ -31,9 +31,8 @@ from pymc_evidence._pipeline.problem import Problem
 _NO_UNIT = -1
 _BATCH_TARGET = 0.02  # about the error that PSIS leaves for an influential row
 _SPARE = 0.1  # of the usual spare work, which takes a small model well below that
-_STARTS = (
-    200  # of the search for modes, in all. The variants are alike, and the model itself has been searched.
-)
+# The starts of all the searches for modes. The variants are alike, and the model itself has been searched.
+_STARTS = 200
 _NEAR_BOUND = 8.0  # a logit, which is within a three-thousandth of an interval's end
 
 

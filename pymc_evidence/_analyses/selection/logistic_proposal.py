@@ -27,9 +27,8 @@ from pymc_evidence._core.parallel import chunks
 _MAX_PARENTS = 8
 _SIGNIFICANT = 3.0  # standard errors, for an earlier term to be a parent
 _CHANGED = 2.0  # standard errors, for a term's probability in a stratum to differ from the main one's
-_MIN_SEEN = (
-    5  # times with either choice. Two rarer terms seem to depend on each other if they meet just once.
-)
+# How often a term is seen with either choice. Two rarer ones seem to depend on each other if they meet once.
+_MIN_SEEN = 5
 _DRAWN_AT_ONCE = 16  # terms, which share one matrix product for what the earlier terms add
 _FITTED_AT_ONCE = 20_000  # terms times submodels, so that their predictors stay in the cache
 _RIDGE, _NEWTON_STEPS = 0.1, 6
@@ -79,7 +78,9 @@ class LogisticProposal:
 
         # From here on the free terms are the rows, in their order.
         x, is_earlier = by_term[order].astype(float), np.tri(len(order), k=-1, dtype=bool)
-        is_allowed = models.lower[order].astype(np.float32) @ ~by_term == 0 if models.is_nested else x >= 0
+        is_allowed = np.ones(x.shape, bool)
+        if models.is_nested:
+            is_allowed = models.lower[order].astype(np.float32) @ ~by_term == 0
         is_fitted = ~(within.required | within.forbidden | is_unchanged)[order] & is_allowed.any(axis=1)
         is_alternative = np.broadcast_to(substitutes, coefficients.shape)[np.ix_(order, order)] & is_earlier
         parents, n_parents = _parents(x, ess)

@@ -45,9 +45,8 @@ _LOOSE_FLOOR = 0.1  # the least probability of each choice, where a rare stratum
 # for dozens of the particles to show what takes that term's place. Any other needs only some of the draws.
 _MIN_MASS_SHARE, _MIN_DRAW_SHARE = 0.05, 0.002
 _MAX_TRAINING_ESS = 5000
-_POLISHING = (
-    0.15  # of the draws allowed, once the errors are acceptable. One large weight could use them all.
-)
+# The share of the draws that is allowed once the errors are acceptable. One large weight could use them all.
+_POLISHING = 0.15
 _MIN_GROWTH = 1 / 20  # of a stratum's draws, that is worth another round
 _EXPANDED_SHARE = 8  # one in so many of the best submodels has its neighbours tried
 _CHUNK = 10_000  # submodels

@@ -24,9 +24,8 @@ from pymc_evidence._inference.proposals.crossfit import CrossFit
 from pymc_evidence._inference.proposals.families import dense_is_possible
 
 OVERSHOOT = 1.3  # of the work that a target seems to need, so that one more run is usually the last
-_MOVES_PER_SQUARED_LENGTH = (
-    10  # a first guess at the moves for an error of one, for each unit of `squared_length`
-)
+# A first guess at the moves for an error of one, for each unit of `squared_length`.
+_MOVES_PER_SQUARED_LENGTH = 10
 _LEAST_EVALUATIONS = 20_000
 _TRIAL = 0.03  # of the budget, for each flow that is tried
 _TRIAL_DRAWS = 2048  # from the plain normal, to lay out its schedule

@@ -31,9 +31,8 @@ _MAX_STAGES = 80  # after which beta goes to one at once
 _DEGREES_OF_FREEDOM = 4.0  # of the reference's Student t, whose tails should outlast the density's
 _RELATIVE_ESS = 0.5  # gives few stages, for particles that have only to arrive
 _MAX_LOG_DENSITY = 1e12  # beyond it, the difference of two log densities is rounding
-_MIN_EXACT_BETA = (
-    1e-6  # below it a log ratio, which is divided by beta, has lost too many digits to be reused
-)
+# Below this a log ratio, which is divided by beta, has lost too many digits to be reused.
+_MIN_EXACT_BETA = 1e-6
 _REDRAWN = 3  # coordinates that are proposed from their prior at each stage, at the cost of a leapfrog step
 _EVOLUTION_STEPS = 2  # in each sweep. They need no tuning, and suit the heavy tails of a vague prior.
 

@@ -21,9 +21,8 @@ FEW_COORDINATES = 3  # up to so many, the points lie close enough together to sc
 # Data under a heavy-tailed likelihood can hold a mode against a prior that is dozens of standard deviations
 # away.
 _REACH = 100.0  # in standard deviations
-_NEIGHBOURS = (
-    4  # for each coordinate. With fewer, many points on a mere incline are higher than all of theirs.
-)
+# Neighbours for each coordinate. With fewer, many points on a mere incline are higher than all of theirs.
+_NEIGHBOURS = 4
 
 
 def independent_like(prior: Array, count: int, rng: np.random.Generator) -> Array:

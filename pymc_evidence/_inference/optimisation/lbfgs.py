@@ -66,10 +66,11 @@ def maximise(
     normals = None if across is None else np.divide(across, scale, out=np.zeros(x.shape), where=scale > 0)
 
     def scaled(gradient: Array, rows: Array) -> Array:
+        gradient = gradient * scale
         if normals is None:
-            return gradient * scale
+            return gradient
         normal = normals[rows]
-        return gradient * scale - _dot(gradient * scale, normal) / (_dot(normal, normal) + 1e-300) * normal
+        return gradient - _dot(gradient, normal) / (_dot(normal, normal) + 1e-300) * normal
 
     logp, gradient = density.logp_and_gradient(x)
     active = np.flatnonzero(np.isfinite(logp))

@@ -33,9 +33,8 @@ _CALLS_PER_ROW = 4  # of a nested sampler, or of a Metropolis chain for each poi
 # The weights of nested sampling rise once and fall once. Their total variation is under so many times the
 # largest.
 _SMOOTH = 20.0
-_SCATTERED = (
-    0.05  # the share of draws that repeat a distant one, above which they were resampled and shuffled
-)
+# The share of draws that repeat a distant one, above which they were resampled and shuffled.
+_SCATTERED = 0.05
 _MAX_DRAWS = 40_000  # more would add time, and nothing that the calls of the density do not limit
 
 

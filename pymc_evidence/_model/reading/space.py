@@ -29,9 +29,8 @@ from pymc_evidence._model.reading.support import support_function, within_suppor
 
 # Hyperparameters are looked for among the variables with at most this many entries.
 _SMALL = 8
-_CACHED_TOGETHER = (
-    128  # points, where they are evaluated together. That many can be lost when a call is stopped.
-)
+# Points that are evaluated and cached together. That many can be lost when a call is stopped.
+_CACHED_TOGETHER = 128
 
 
 @dataclass(frozen=True)

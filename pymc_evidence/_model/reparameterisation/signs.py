@@ -15,9 +15,8 @@ from pymc_evidence._model.reparameterisation.relabelling import ComponentItems
 from pymc_evidence._model.reparameterisation.symmetry import Symmetry
 
 _FLAT = 1e-8  # a gradient over one standard deviation that is only rounding
-_CLEAR = (
-    2.0  # in standard deviations: a mean size that sets a coordinate's two signs apart. A normal has 1.3.
-)
+# A mean size, in standard deviations, that sets a coordinate's two signs apart. A normal has 1.3.
+_CLEAR = 2.0
 _MAX_PIVOTS = 16
 _MAX_ROUNDS = 12  # of setting coordinates. Each reaches one more step along the model's products.
 

@@ -26,9 +26,8 @@ _DISTANCES = np.r_[np.arange(0.0, 37, 3), 48, 64, 96, 128, 192, 256, 384, 512, 7
 _WAY = 3  # of those places, at which the likelihood is compared
 _NOISY = 2  # places before the end of what can be computed
 _LEVEL, _STRAIGHT = 3e-4, 0.01  # the most that a log density may fall, and bend, in a unit
-_NEAR_BOUND = (
-    20  # a density that ends sooner has met a bound of the model's, and not the end of floating point
-)
+# A density that ends sooner has met a bound of the model's, and not the end of floating point.
+_NEAR_BOUND = 20
 _LOG_RANGE = 700.0  # of floating point. An infinite mass that adds nothing over it never shows.
 _NEGLIGIBLE = 1e-3
 _POLE_LINE, _ZOOM, _ZOOMS = np.sinh(np.linspace(-4, 4, 33)), np.linspace(-1, 1, 9), 14
