@@ -41,7 +41,7 @@ def assert_family(family, data, response, groups=(), widths=exact.WIDTHS):
     return wanted
 
 
-@pytest.mark.parametrize("name", marked_long(exact.PROBLEMS, ["repeated_measures"]))
+@pytest.mark.parametrize("name", marked_long(exact.PROBLEMS, ["repeated_measures", "blocks"]))
 def test_every_submodel_has_the_jzs_bayes_factor(name):
     load, formula, groups = exact.PROBLEMS[name]
     family = pe.select_terms(pe.default_model(formula, data := load()), **QUIET)
@@ -52,6 +52,7 @@ def test_every_submodel_has_the_jzs_bayes_factor(name):
         )
 
 
+@pytest.mark.long
 def test_scales_random_slopes_and_interactions_with_a_covariate():
     widths = {"factors": 1.0, "covariates": 0.7, "groups": 0.5, "b": 0.2}
     model = pe.default_model("y ~ a * x + b + (x|s)", DATA, scale=widths)
@@ -210,6 +211,7 @@ def test_data_as_people_hold_them_give_the_same_model(form):
     assert found == pytest.approx(densities(pe.default_model(FORMULA, DATA)), rel=1e-9)
 
 
+@pytest.mark.long
 @settings(max_examples=3, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(st.permutations("uvw"), st.integers(-8, 8), st.integers(-8, 8), st.floats(-1e4, 1e4))
 def test_units_and_levels_do_not_matter(levels, y_power, x_power, shift):

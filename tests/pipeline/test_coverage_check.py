@@ -19,6 +19,7 @@ from tests.helpers import (
     evidence,
     fit,
     linear_gaussian,
+    marked_long,
     on_line,
     poisson_gamma,
 )
@@ -97,7 +98,11 @@ def test_approximate_symmetry_solution_beside_many_ordinary_parameters(ordinary)
 
 @RESCUED
 @pytest.mark.parametrize(
-    "build", [hard.flip_flop, hard.aliased_period, horseshoe, lambda: eight_schools(True)]
+    "build",
+    marked_long(
+        [hard.flip_flop, hard.aliased_period, horseshoe, lambda: eight_schools(True)],
+        [hard.aliased_period, horseshoe],
+    ),
 )
 def test_default_fits(build):
     model, exact = build()
@@ -140,7 +145,9 @@ def test_bounces_off_a_wall_are_no_obstacle():
     )
 
 
-@pytest.mark.parametrize("build", [hard.eggbox, hard.funnel_16, hard.sharp_period, change_point])
+@pytest.mark.parametrize(
+    "build", marked_long([hard.eggbox, hard.funnel_16, hard.sharp_period, change_point], [hard.eggbox])
+)
 def test_tempering_needs_no_fit(build):
     model, exact = build()
     assert_right(evidence(model, method="tempering"), exact)
@@ -213,7 +220,7 @@ def test_chain_stuck_where_the_log_density_rounds_by_thousands_is_resampled():
     assert_right(evidence(model, idata), exact)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", marked_long(range(8), range(3, 8)))
 def test_a_target_is_not_met_from_too_few_draws(seed):
     model, idata, exact = poisson_gamma(seed, y=(0,), shape=0.5, count=120)
     result = evidence(model, idata, target_mcse=0.002, random_seed=seed)

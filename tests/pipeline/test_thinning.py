@@ -116,6 +116,7 @@ class Counting(ThreadPoolExecutor):
         return super().submit(*job)
 
 
+@pytest.mark.long
 def test_executor_takes_the_calls_and_changes_nothing(box):
     alone, calls = counted(box)
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:

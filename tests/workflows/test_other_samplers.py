@@ -247,6 +247,7 @@ def test_foreign_file_is_no_cache(tmp_path):
             integrate(normal, NORMAL, cache=tmp_path / name)
 
 
+@pytest.mark.long
 def test_pymc_black_box_resumes(tmp_path):
     model = growth_model(solver := Solver(solved))
     idata = differential_evolution(model, 0, 1000, 4)
@@ -256,6 +257,7 @@ def test_pymc_black_box_resumes(tmp_path):
     assert solver.calls < 100
 
 
+@pytest.mark.long
 def test_pymc_black_box_without_a_fit():
     assert_right(evidence(growth_model(solver := Solver(solved))), growth_grid()[0])
     assert solver.calls < 25_000

@@ -50,6 +50,7 @@ def test_graphs_that_differ():
     assert_scores(pe.score_datasets({"m": build}, datasets, **QUIET), list(map(normal_mean, datasets)))
 
 
+@pytest.mark.long
 def test_ops_that_claim_to_be_equal_are_found_out():
     class Forgetful(PlainFunction):
         __props__ = ()

@@ -77,6 +77,7 @@ def test_an_equality_conditions_the_other_parameters(seen):
     assert stats.kstest(common, stats.norm(0, 0.5).cdf).pvalue > 0.001
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("on_logits", [False, True])
 def test_non_inferiority_of_two_proportions(on_logits, seen):
     def trial(patients):

@@ -45,7 +45,7 @@ def test_subjects_and_their_group():
         (reference.logistic, {"count": 100}),
         (reference.hierarchies, {"count": 12}),
         (reference.hierarchies, {"count": 12, "groups": 8, "centred": True}),
-        (reference.learners, {"count": 12, "trials": (30, 31)}),
+        pytest.param(reference.learners, {"count": 12, "trials": (30, 31)}, marks=pytest.mark.long),
         (reference.two_modes, {"count": 40}),
         (reference.outliers, {"count": 40}),
     ],
@@ -67,6 +67,7 @@ def test_a_mode_or_a_shoulder_where_the_data_overrule_the_prior(nu, sigma):
     assert_scores(table, special.logsumexp(joint, axis=1) + np.log(0.001))
 
 
+@pytest.mark.long
 def test_a_mode_that_similar_data_sets_show_is_looked_for():
     models, datasets, exact = reference.two_modes(500)
     table = pe.score_datasets(models, datasets, **QUIET)
@@ -91,6 +92,7 @@ def test_a_very_vague_prior():
     assert_scores(pe.score_datasets({"m": model}, [{"y": one} for one in y], **QUIET), exact)
 
 
+@pytest.mark.long
 def test_sizes_that_vary_can_share_one_compiled_function(monkeypatch):
     monkeypatch.setattr(densities, "_COMPILING", 0)
     datasets = [{"y": np.linspace(0, 1, n)} for n in (3, 4, 5, 4)]
@@ -124,6 +126,7 @@ def test_any_sizes_units_and_priors(seed):
     assert_scores(pe.score_datasets({"m": model}, datasets, **QUIET), exact)
 
 
+@pytest.mark.long
 def test_the_mass_of_a_prior_follows_its_data():
     with pm.Model() as model:
         mean = pm.Normal("mean")

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import pymc_evidence as pe
 from tests.analyses.datasets.test_scores import QUIET, assert_scores, normal_mean
-from tests.helpers import evidence
+from tests.helpers import evidence, marked_long
 from tests.model.observations.records import built
 from tests.reference.random_shortcuts import OUTCOMES, row_of_a_function, trial
 
@@ -39,6 +39,7 @@ def test_number_of_parameters():
     assert_in_both_orders(declare, [{"group": group, "y": Y} for group in groups], exact)
 
 
+@pytest.mark.long
 def test_number_of_terms():
     def declare():
         pm.Potential(
@@ -281,7 +282,7 @@ class TestValuesAsUsersHoldThem:
         assert table["reliable"].tolist() == [True, False]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", marked_long(range(12), range(4, 12)))
 def test_every_shortcut_equals_the_plain_route(seed):
     outcome, case = trial(seed)
     assert outcome in OUTCOMES, case

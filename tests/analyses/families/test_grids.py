@@ -104,6 +104,7 @@ def test_mode_that_grows_along_the_grid_is_not_missed(null, grid):
     assert (table["log_bf"].abs() < 4 * table["log_bf_mcse"] + 1e-6).all()
 
 
+@pytest.mark.long
 @settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 999), varied=st.integers(0, 1), steps=st.integers(5, 7))
 def test_grid_equals_its_refits(null, seed, varied, steps):

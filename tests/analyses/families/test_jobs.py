@@ -80,7 +80,7 @@ def three_models():
     [
         ThreadPoolExecutor,
         partial(ProcessPoolExecutor, 1, multiprocessing.get_context("spawn")),
-        dask_executor,
+        pytest.param(dask_executor, marks=pytest.mark.long),
     ],
     ids=["threads", "processes", "dask"],
 )
@@ -157,6 +157,7 @@ def test_mistakes_are_caught_before_any_fit():
         pe.fit_models({"a": None}, **QUIET)
 
 
+@pytest.mark.long
 def test_sensitivity_to_g_against_quadrature():
     grid = [10, 332, 10_000]
     with ThreadPoolExecutor(2) as executor:

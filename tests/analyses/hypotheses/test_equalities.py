@@ -180,6 +180,7 @@ def test_units(origin, unit):
     )
 
 
+@pytest.mark.long
 def test_equal_shares():
     counts = np.array([9, 4, 7, 5])
     with pm.Model() as model:

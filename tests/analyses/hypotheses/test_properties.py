@@ -22,6 +22,7 @@ def factor(case, wording=0):
     return pe.hypothesis(case.model, case.idata, case.wordings[wording], **case.options, **QUIET)
 
 
+@pytest.mark.long
 @SEEDED
 @given(SEEDS)
 def test_without_data_the_factor_is_one(seed):

@@ -376,6 +376,7 @@ def test_a_hypothesis_is_followed_along_a_grid(refit):
     assert len(fits) == 1 + refit
 
 
+@pytest.mark.long
 def test_one_hypothesis_takes_the_route_of_a_table(monkeypatch):
     """With correlated group effects, that route is quicker and far more precise than the sampler."""
     (model, exact), (_, null) = correlated_slopes(common_slope=True), correlated_slopes()

@@ -117,6 +117,7 @@ def test_averages_of_listed_submodels(family):
     assert_summary(family, SMALL, SMALL.prior(RARE))
 
 
+@pytest.mark.long
 def test_averages_of_sampled_submodels(sampled):
     rare = {"x5": 1e-4, "x1": 0.8}
     family = pe.select_terms(LARGE.model(), terms="b", prior_inclusion=rare, **QUIET)

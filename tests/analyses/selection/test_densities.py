@@ -47,6 +47,7 @@ def crossed():
     )
 
 
+@pytest.mark.long
 def test_crossed_effects_are_nested_in_one_block(crossed):
     family = select(*crossed[:2], ["g", "h"])
     assert_evidences(family, crossed[2])

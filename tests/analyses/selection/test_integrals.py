@@ -21,14 +21,14 @@ from pymc_evidence._analyses.selection.model_space import ModelSpace, membership
 from pymc_evidence._core.budget import Work
 from pymc_evidence._core.compat import get_group
 from tests.analyses.selection.checks import assert_evidences, assert_inclusion, select
-from tests.helpers import as_fit, linear_gaussian, two_groups_and_a_shift
+from tests.helpers import as_fit, linear_gaussian, marked_long, two_groups_and_a_shift
 from tests.reference.random_selections import EXACT_ERROR, KINDS, random_case
 from tests.reference.selection import subsets
 
 SEEDS = st.integers(0, 10**6)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", marked_long(KINDS, ["logistic"]))
 @settings(max_examples=2, deadline=None, derandomize=True, database=None)
 @given(SEEDS)
 def test_random_models_agree_with_enumeration(kind, seed):
@@ -93,6 +93,7 @@ def test_plot_of_the_best_models(sampled):
     assert ax.get_yticklabels()[0].get_text() == "x0"
 
 
+@pytest.mark.long
 def test_a_submodel_with_two_modes_is_handed_over_wherever_it_runs():
     model, idata, full, without_shift = two_groups_and_a_shift()
     family = select(model, idata, "shift")
@@ -130,6 +131,7 @@ def test_a_mode_that_one_submodel_shows_is_looked_for_in_all():
     assert ((sound["log_evidence"] - exact) / np.hypot(sound["mcse"], 1e-3)).abs().max() < 4.5
 
 
+@pytest.mark.long
 def test_with_a_discrete_variable_each_submodel_is_sampled():
     rng = np.random.default_rng(0)
     x, signs = rng.normal(size=12), np.array([-0.3, 0.3])

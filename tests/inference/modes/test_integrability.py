@@ -34,6 +34,7 @@ def test_close_observations_have_a_finite_evidence():
     assert_right(evidence(free_scale([3.0, 3.01]), method="tempering"), exact_evidence([3.0, 3.01]))
 
 
+@pytest.mark.long
 def test_one_data_set_with_a_tie_leaves_the_others():
     datasets = [{"y": np.array(y)} for y in ([3.0, 3.0], [3.0, 1.0])]
     table = pe.score_datasets({"m": free_scale([0.0, 0.0])}, datasets, random_seed=0, progressbar=False)

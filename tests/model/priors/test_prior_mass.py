@@ -12,7 +12,16 @@ from pymc.distributions import transforms
 from scipy import integrate, special, stats
 
 import pymc_evidence as pe
-from tests.helpers import LKJ_CORR_IS_LKJ, LKJ_IS_RIGHT, PYMC_6, as_fit, assert_right, evidence, fit
+from tests.helpers import (
+    LKJ_CORR_IS_LKJ,
+    LKJ_IS_RIGHT,
+    PYMC_6,
+    as_fit,
+    assert_right,
+    evidence,
+    fit,
+    marked_long,
+)
 
 PATH = np.eye(4, k=1) + np.eye(4, k=-1)
 DATUM = stats.norm.logpdf(0.5)
@@ -59,7 +68,9 @@ TABLE = {
 WALLED = {"sum to one", *([] if PYMC_6 else ["LKJCorr 3"])}
 
 
-@pytest.mark.parametrize("row", TABLE)
+@pytest.mark.parametrize(
+    "row", marked_long(TABLE, ["ordered iid", "LKJCorr 2", "LKJCholeskyCov 3", "negative sd_dist", "ICAR"])
+)
 def test_known_masses_are_corrected(row):
     prior, *masses = TABLE[row]
     with pm.Model() as model:
@@ -109,6 +120,7 @@ def test_ordering_too_rare_to_hit_by_chance():
     assert sum(result.corrections.values()) == pytest.approx(special.gammaln(size + 1), abs=0.05)
 
 
+@pytest.mark.long
 def test_icar_with_a_free_sigma():
     """PyMC omits sigma^-(n-1), so sigma's prior is in effect tilted to a chi with n degrees of freedom."""
     with pm.Model() as model:

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_evidence as pe
 from pymc_evidence._core.compat import get_group, make_inferencedata
-from tests.helpers import as_fit, assert_right, edited, evidence, fit, linear_gaussian
+from tests.helpers import as_fit, assert_right, edited, evidence, fit, linear_gaussian, marked_long
 
 Y = np.array([[0.3, 1.9, -0.4], [1.1, 0.8, 2.5]])
 EXACT = stats.norm.logpdf(Y, 0, np.hypot(np.array([[1], [2]]), 1)).sum() + stats.nbinom.logpmf(3, 2, 0.5)
@@ -37,7 +37,9 @@ def test_default_sampler(fitted):
     assert_right(evidence(*fitted), EXACT)
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro", "Metropolis", "Slice", "smc"])
+@pytest.mark.parametrize(
+    "sampler", marked_long(["pymc", "nutpie", "numpyro", "Metropolis", "Slice", "smc"], ["numpyro", "Slice"])
+)
 def test_samplers(sampler):
     with build() as model:
         if sampler == "smc":
