@@ -3,7 +3,6 @@
 `released/` has the record of each release, which is never rewritten.
 """
 
-import inspect
 import json
 import pickle
 from pathlib import Path
@@ -16,6 +15,7 @@ from scipy import stats
 import pymc_evidence as pe
 from pymc_evidence._core.compat import get_group
 from tests.helpers import PYMC_6, assert_right, evidence
+from tests.released.record import arguments
 
 FOLDER = Path(__file__).parent / "released"
 INTERFACE = [
@@ -27,12 +27,6 @@ INTERFACE = [
 # Since 0.2.0, the pickled results are of y ~ N(b, 1) with b ~ N(0, 1).
 Y = np.array([0.9, 0.2, 1.4])
 WITH_B, WITHOUT_B = stats.multivariate_normal.logpdf(Y, cov=np.eye(3) + 1), stats.norm.logpdf(Y).sum()
-
-
-def arguments(function):
-    """Return each argument's name, kind and default, as they are recorded."""
-    found = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
 
 
 @pytest.mark.parametrize(("name", "promised"), INTERFACE)

@@ -25,10 +25,11 @@ from pytensor.tensor.basic import (
 )
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle
-from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.extra_ops import CumOp, SearchsortedOp
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.sort import ArgSortOp, SortOp
 from pytensor.tensor.special import LogSoftmax, Softmax
+from pytensor.tensor.subtensor import Subtensor
 from scipy import sparse, special
 
 from pymc_evidence._core.arrays import Array
@@ -49,7 +50,9 @@ def find_rule(op: Op) -> Rule | None:
     """Return the rule for one of PyTensor's or PyMC's own Ops, or for a vectorized function."""
     if isinstance(op, PlainFunction) and op.vectorized:
         return lambda *_: op.at_rows
-    if isinstance(op, Blockwise) and type(op.core_op) in LINEAR_RULES:
+    if isinstance(op, Blockwise) and type(op.core_op) is Subtensor:
+        return _look_up
+    if isinstance(op, Blockwise) and type(op.core_op) in (*LINEAR_RULES, SearchsortedOp):
         op = op.core_op
     return next((_RULES[cls] for cls in type(op).__mro__ if cls in _RULES), None) if is_builtin(op) else None
 
@@ -171,6 +174,27 @@ def _sort(node: Apply, values: list[Array], batched: list[bool]) -> Step:
     function = np.sort if isinstance(node.op, SortOp) else np.argsort
     (axis,) = _axes(axis_of(node.op, values, 1)[0], values[0].ndim - 1)
     return lambda x, *_: function(x, axis, node.op.kind)
+
+
+@_rule(SearchsortedOp)
+def _search_sorted(node: Apply, values: list[Array], batched: list[bool]) -> Step | None:
+    is_one_table = not batched[0] and values[0].size == values[0].shape[-1]
+    side = getattr(node.op, "core_op", node.op).side
+    return (
+        (lambda table, x: table.ravel().searchsorted(x, side)) if is_one_table and len(values) == 2 else None
+    )
+
+
+def _look_up(node: Apply, values: list[Array], batched: list[bool]) -> Step | None:
+    """Take one entry of each vector in a stack, as an interpolation does."""
+    if [len(core) for core in (*node.op.inputs_sig, *node.op.outputs_sig)] != [1, 0, 0]:
+        return None
+
+    def run(*inputs: Array) -> Array:
+        vectors, indices = _with_batch(inputs, batched)
+        return np.take_along_axis(vectors, indices[..., None], axis=-1)[..., 0]
+
+    return run
 
 
 @_rule(MakeVector)

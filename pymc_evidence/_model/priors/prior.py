@@ -28,6 +28,7 @@ from pymc_evidence._core.text import quoted
 from pymc_evidence._core.types import GraphVariable
 from pymc_evidence._model.evaluation.function import BatchFunction
 from pymc_evidence._model.priors import catalogue, constants
+from pymc_evidence._model.priors.overflow import refuse_overflow
 from pymc_evidence._model.priors.refusals import improper_variables, refuse_unknown_measures
 from pymc_evidence._model.priors.starts import not_drawn, prior_starts
 from pymc_evidence._model.priors.validity import log_indicator, validity_masses
@@ -68,13 +69,11 @@ class Prior:
         self.undeclared = [] if prior_potentials is not None else list(self.model.potentials)
         self._declared = list(normalized)
 
-        self._constants: dict[
-            GraphVariable, float
-        ] = {}  # log mass that drawing from the variable does not show
+        # The log mass that drawing from a variable does not show.
+        self._constants: dict[GraphVariable, float] = {}
         self._orderings: dict[GraphVariable, float] = {}
-        self._cuts: dict[
-            GraphVariable, list[GraphVariable]
-        ] = {}  # log indicators of the part of a variable that is kept
+        # The log indicators of the part of a variable that is kept.
+        self._cuts: dict[GraphVariable, list[GraphVariable]] = {}
         self._undrawable: set[GraphVariable] = set()
         self._scale_terms: dict[GraphVariable, GraphVariable] = {}
         self._belied: list[str] = []  # variables whose logp is not the density that their name stands for
@@ -84,7 +83,10 @@ class Prior:
         self.starts = partial(prior_starts, space, undrawable)
         self.not_drawn = partial(not_drawn, space, undrawable)
         doubted = [v.rv for v in undrawable]
-        guards = validity_masses(space, self._probes(), doubted) if space.dim else {}
+        guards = {}
+        if space.dim:
+            refuse_overflow(space, probes := self._probes())
+            guards = validity_masses(space, probes, doubted)
         self.guards = {rv: guard for rv, guard in guards.items() if rv.name not in normalized}
         # An improper prior has no constant, so a potential on it alone only changes its shape.
         self._weighing = [p for p in self.potentials if not self._on_improper_alone(p)]

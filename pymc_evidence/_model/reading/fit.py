@@ -38,6 +38,11 @@ def unwrap(model: ModelLike, idata: "InferenceData | None" = None) -> pm.Model:
                 f"`model.{held}`, with the draws that were sampled from it."
             )
         raise TypeError(f"`model` must be a PyMC or Bambi model, not {type(model).__name__}.")
+    if isinstance(idata, str):
+        raise TypeError(
+            f"`idata` must be a fit, not the text {idata!r}. If there is no fit, pass None in its place. "
+            "Give a method as `method=`, and open a file with `az.from_netcdf`."
+        )
     if idata is not None and not is_inferencedata(idata):
         raise TypeError(
             f"`idata` must be the InferenceData or DataTree that `pm.sample()` returns, not "

@@ -28,6 +28,7 @@ EXPRESSIONS = {
     "softmax": lambda x: pt.special.softmax(x, axis=0) + pt.special.log_softmax(x, axis=None),
     "cumulative": lambda x: x.cumsum(1) + x.cumprod(0) + x.cumsum()[-1],
     "sorting": lambda x: pt.sort(x) + pt.sort(x, axis=0) * pt.argsort(x, axis=1) + pt.sort(x, axis=None)[5],
+    "interpolation": lambda x: pt.interp(x[0], np.linspace(-1, 1, 4), x[1]) + pt.searchsorted(MATRIX[0], x),
     "shapes": lambda x: pt.broadcast_to(x.T.reshape((2, 1, 6)), (2, x.shape[0], 6)),
     "joins": lambda x: pt.concatenate([x, MATRIX.T, pt.stack([x[0, 0], 1.0, x[1, 1]])[:, None]], axis=-1),
     "split": lambda x: pt.split(x, [1, 3], n_splits=2, axis=1)[1],
