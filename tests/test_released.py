@@ -118,6 +118,29 @@ class TestResultsPickledByTheThirdRelease:
         assert pe.plot_design(design).flat[0].has_data()
 
 
+class TestResultsPickledByTheFourthRelease:
+    """There is one of each kind in `tests/reference/results.py`."""
+
+    @pytest.fixture
+    def found(self):
+        return pickle.loads((FOLDER / f"0.4.0_pymc{6 if PYMC_6 else 5}.pickle").read_bytes())
+
+    def test_each_prints_and_reports(self, found):
+        assert len(found) == 17
+        assert all(
+            repr(result) and getattr(result, "report", repr(result).strip)() for result in found.values()
+        )
+
+    def test_values(self, found):
+        assert_right(found["evidence"], WITH_B)
+        assert_right(found["factor"], WITH_B - WITHOUT_B)
+        assert_right(found["robustness"].factor, WITH_B - WITHOUT_B)
+        for kind in "selection", "family":
+            mean = found[kind].summary(conditional=True).loc["b", "mean"]
+            assert mean == pytest.approx(Y.sum() / 4, abs=4 * 0.5 / np.sqrt(500))
+        assert found["group"].subjects.shape == (2, 2)
+
+
 @pytest.mark.parametrize(
     "name", ["report.family.ModelFamily", "report.summary.Summary", "workflows.likelihood.MaximumLikelihood"]
 )

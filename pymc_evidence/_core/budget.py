@@ -70,6 +70,7 @@ class Work:
     THREADS = 1e6  # less is not worth sharing out
     TASK = 1e8  # nor is less worth sending to another process
     KERNELS = 2e10  # about twice what the Numba kernels take to compile, the one time that they do
+    LONG_LOOP = 1e6  # a call of hundreds of NumPy operations, which a tape makes several times as fast
     FIRST_DRAWS = 1e8
     SIDE_SAMPLE = 2e8  # an auxiliary sample, such as the one that tries a proposal
     DRAWS = 1.5e9  # the user's draws, where fewer may do
@@ -95,9 +96,12 @@ class Work:
     FALLBACK = 5.0  # the most for all the searches and runs of the fallback sampler
 
 
-def foresee(work: float) -> None:
-    """Turn to the Numba kernels, if a stage is about to do enough work to repay their first compiling."""
-    if work > Work.KERNELS:
+def foresee(work: float, overhead: float = 0.0) -> None:
+    """Turn to the Numba kernels, if a stage is about to do enough work to repay their first compiling.
+
+    One that calls a density a thousand times or so also gives the `overhead` of a call, which a tape saves.
+    """
+    if work > Work.KERNELS or overhead > Work.LONG_LOOP:
         turn_to_kernels()
 
 

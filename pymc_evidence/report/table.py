@@ -39,7 +39,11 @@ class Comparison(pd.DataFrame):
         return direction + leading_notes(self.attrs.get("notes", ()))
 
     def __repr__(self) -> str:
-        shown = pd.DataFrame(self).drop(columns=self._unprinted(), errors="ignore").rename(index=_shortened)
+        shown = pd.DataFrame(self).drop(columns=self._unprinted(), errors="ignore")
+        for level in range(shown.index.nlevels):
+            # pandas 2 cannot rename a level that has only tuples.
+            if any(isinstance(name, str) for name in shown.index.unique(level)):
+                shown = shown.rename(index=_shortened, level=level)
         # The columns that say least give way first, and the rest wrap rather than hide.
         least = ["probability_mcse", *["prior_probability"] * ("probability" in shown), "rank", "mcse"]
         for column in (*least, *["reference_log_evidence", "log_evidence"] * ("bf_for" in shown), None):

@@ -20,6 +20,8 @@ from pymc_evidence._core.assignment import best_assignments, is_identity_best
 from pymc_evidence._core.kernels import kernel_scope, turn_to_kernels, uses_kernels
 from pymc_evidence._core.parallel import array_work, thread_map
 from pymc_evidence._core.weights import log_sum_exp
+from pymc_evidence._model.evaluation import program
+from tests.reference.datasets import learners
 
 SEEDED = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 EDGES = [
@@ -106,6 +108,17 @@ def test_a_turn_to_the_kernels_reaches_later_work_and_no_other(threads):
         turn_to_kernels()
         assert all(thread_map(turning, range(8)))
     assert not uses_kernels()
+
+
+def test_a_long_loop_turns_the_batch_integrator_to_a_tape(monkeypatch):
+    fused, fuse = [], program.fuse
+    monkeypatch.setattr(program, "fuse", lambda *args: fused.append(fuse(*args)) or fused[-1])
+    models, datasets, exact = learners(4, trials=(60, 60))
+    table = pe.score_datasets(models, datasets, random_seed=0, progressbar=False)
+    assert fused and not any(step.body for steps in fused for step in steps.steps)
+    assert (
+        (table["log_evidence"] - np.ravel([exact(one) for one in datasets])).abs().lt(4 * table["mcse"]).all()
+    )
 
 
 FIRST_CALL = """

@@ -1,4 +1,8 @@
-"""Record this version's interface, and a pickle of each kind of result: `python -m tests.released.record`."""
+"""Record this version's interface, and a pickle of each kind of result: `python -m tests.released.record`.
+
+Run it on PyMC 6, and on the lowest declared versions. The two stacks hold draws in different classes, and a
+library opens only the pickles of its earlier versions.
+"""
 
 import inspect
 import json
@@ -7,6 +11,7 @@ import re
 from pathlib import Path
 
 import pymc_evidence as pe
+from tests.helpers import PYMC_6
 from tests.reference.results import MAKERS, made
 
 FOLDER = Path(__file__).parent
@@ -20,7 +25,10 @@ def arguments(function):
 
 
 def public_arguments(function):
-    return [argument for argument in arguments(function) if not argument[0].startswith("_")]
+    """Leave out the private arguments that a caller need not give."""
+    return [
+        [name, kind, default] for name, kind, default in arguments(function) if name[0] != "_" or not default
+    ]
 
 
 def documented_members(cls):
@@ -50,13 +58,13 @@ def interface():
 
 
 def main():
-    """Write both files. Those of a version that has them are never rewritten."""
-    lines = [f"  {json.dumps(name)}: {json.dumps(promised)}" for name, promised in interface()]
+    """Write both files, unless this version has its pickle. A record is never rewritten."""
     results = pickle.dumps({kind: made(kind) for kind in MAKERS})
-    with (FOLDER / f"{pe.__version__}.json").open("x") as file:
-        file.write("{\n" + ",\n".join(lines) + "\n}\n")
-    with (FOLDER / f"{pe.__version__}.pickle").open("xb") as file:
+    with (FOLDER / f"{pe.__version__}_pymc{6 if PYMC_6 else 5}.pickle").open("xb") as file:
         file.write(results)
+    if PYMC_6:
+        lines = [f"  {json.dumps(name)}: {json.dumps(promised)}" for name, promised in interface()]
+        (FOLDER / f"{pe.__version__}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

@@ -214,4 +214,5 @@ class Layouts:
             discrete=np.array([size]),
             cost=Price.DENSITY
             + max(max(one.value.cost, one.both.cost / GRADIENT if one.both else 0) for one in layouts),
+            overhead=Price.CALL + max(one.value.overhead for one in layouts),
         )

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_evidence._core.arrays import BLOCK, Array, Density
-from pymc_evidence._core.budget import Work
+from pymc_evidence._core.budget import Work, foresee
 from pymc_evidence._core.parallel import chunks
 from pymc_evidence._core.statistics import centre_and_scale
 from pymc_evidence._core.weights import log_importance_weights
@@ -35,6 +35,7 @@ _PILOT_ONLY = BatchEffort(target=0.05, spare=0.0)  # only the evenness of the we
 
 def sample_by_independence(density: Density, prior: Array, rng: np.random.Generator) -> Array | None:
     """Return `CHAINS` chains, end to end; None if no proposal passes. `prior` has points spread over it."""
+    foresee(Work.FIT, density.overhead)
     centre, scale = centre_and_scale(prior)
     single = with_gradient(_as_one_member(density), np.r_[scale.clip(max=1), 1.0])
     hint, blocks = rough_modes(single, 1, prior), effect_blocks(single, 0, centre, scale, rng)

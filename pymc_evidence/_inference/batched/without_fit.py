@@ -55,7 +55,7 @@ def integrate_without_fit(
     ) -> None:
         if not len(members) or len(centre) - (blocks >= 0).sum() > MAX_CORE:
             return
-        foresee(len(members) * _USUAL_POINTS * point_cost(density, blocks))
+        foresee(len(members) * _USUAL_POINTS * point_cost(density, blocks), density.overhead)
         parts = _parts(members, point_cost(density, blocks) if threads else 0.0)
 
         def locate(part_and_rng: tuple[Array, np.random.Generator]) -> LocatedMembers:
