@@ -15,6 +15,7 @@ X, Y = DATA[["glu", "bp", "ped"]], DATA["type"]
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
+@pytest.mark.long
 def test_plain_model_with_named_coefficients(pima_nuts):
     model, idata = pima_nuts[1]
     assert type(model) is pm.Model

@@ -164,6 +164,7 @@ def test_all_the_draws_are_used_if_those_skipped_lie_elsewhere(monkeypatch):
     assert_right(result, 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cap", [20, 300, 1630])
 def test_the_cap_that_is_advised_is_enough(cap):
     with pm.Model() as model:

@@ -45,6 +45,7 @@ def with_black_box(where_it_runs):
     return built(lambda: pm.Normal("y", box(pm.Normal("b", shape=1)), observed=Y))
 
 
+@pytest.mark.long
 def test_custom_logp(executor):
     models = {"filled": custom(), "built": lambda data: custom(data["y"])}
     table = pe.score_datasets(models, [{"y": Y}], executor=executor, **QUIET)

@@ -29,6 +29,7 @@ def test_without_data_the_factor_is_one(seed):
     assert_right(factor(random_case(seed, with_data=False)), 0.0)
 
 
+@pytest.mark.long
 @SEEDED
 @given(SEEDS)
 def test_neither_the_wording_nor_a_bystander_changes_the_factor(seed):

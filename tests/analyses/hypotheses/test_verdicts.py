@@ -139,6 +139,7 @@ def test_prior_that_a_potential_tilts():
     assert_right(factor(build, "x < 0"), posterior.logcdf(0) - prior.logcdf(0), 0.02)
 
 
+@pytest.mark.long
 def test_bambi_terms_are_those_that_its_fit_reports():
     rng, normal = np.random.default_rng(0), bmb.Prior("Normal", mu=0, sigma=1)
     data = pd.DataFrame({"x": rng.normal(2, 1, 20), "g": ["u", "v w"] * 10, "y": rng.normal(size=20)})

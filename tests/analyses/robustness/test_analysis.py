@@ -243,6 +243,7 @@ def test_priors_that_cannot_be_widened():
     assert "'p' cannot be widened, since its Beta prior has no scale" in str(check)
 
 
+@pytest.mark.long
 def test_default_model_widens_r():
     rng = np.random.default_rng(0)
     data = {"x": rng.normal(size=24), "a": np.tile(["u", "v"], 12), "y": rng.normal(size=24)}

@@ -47,6 +47,7 @@ def test_limit_that_rounding_hides(name):
     assert_right(found, stats.multivariate_normal.logpdf(VALUES, cov=np.eye(20) + np.outer(x, x)))
 
 
+@pytest.mark.long
 def test_limit_that_rounding_hides_from_the_start():
     with pm.Model() as model:
         pm.StudentT("y", pm.Uniform("k", 0, 0.5) ** -2, mu=pm.Normal("b"), sigma=1, observed=VALUES)

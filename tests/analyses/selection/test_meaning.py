@@ -13,7 +13,7 @@ from scipy import special, stats
 import pymc_evidence as pe
 from pymc_evidence._core.compat import as_bambi_fit, get_group, make_inferencedata
 from tests.analyses.selection.checks import assert_evidences, select
-from tests.helpers import as_fit, fit, linear_gaussian
+from tests.helpers import as_fit, fit, linear_gaussian, marked_long
 from tests.reference.random_selections import normal_family
 from tests.reference.selection import subsets
 
@@ -72,6 +72,7 @@ def test_dependent_entries_are_conditioned_given_their_parents():
     assert_evidences(select(model, as_fit(s=s, beta=beta), "beta"), exact)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pymc_evidence.IncompleteDrawsWarning")
 def test_a_multivariate_t_with_a_mean_gains_degrees_of_freedom():
     mean, nu = np.array([1.0, -0.5, 0.5]), 5
@@ -110,7 +111,9 @@ def test_a_deterministic_is_traced_to_its_scale_and_what_is_then_idle_keeps_its_
 
 
 @pytest.mark.filterwarnings("ignore::pymc_evidence.IncompleteDrawsWarning")
-@pytest.mark.parametrize("form", ["about a mean", "zero-sum", "random walk"])
+@pytest.mark.parametrize(
+    "form", marked_long(["about a mean", "zero-sum", "random walk"], ["zero-sum", "random walk"])
+)
 def test_a_scale_at_zero_collapses_the_effects_under_it(form):
     steps = np.tril(np.ones((5, 5)))
     fixed, varying = {

@@ -23,6 +23,7 @@ def exact_evidence(y):
     return on_line(logs, log_f + stats.halfnorm.logpdf(np.exp(logs), 0, 2) + logs)[1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(2))
 def test_two_equal_observations_under_a_free_scale(seed):
     result = evidence(free_scale([3.0, 3.0]), method="tempering", random_seed=seed)

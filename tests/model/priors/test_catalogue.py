@@ -214,6 +214,7 @@ def test_improper_distributions_are_refused(name):
         evidence(build(name, {}, observed=1.0))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_draws_follow_the_logp_or_are_not_used(name):
     space = Space(build(name, EXAMPLES[name]))

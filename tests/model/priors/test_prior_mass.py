@@ -68,9 +68,11 @@ TABLE = {
 WALLED = {"sum to one", *([] if PYMC_6 else ["LKJCorr 3"])}
 
 
-@pytest.mark.parametrize(
-    "row", marked_long(TABLE, ["ordered iid", "LKJCorr 2", "LKJCholeskyCov 3", "negative sd_dist", "ICAR"])
-)
+# The others take long to compile.
+SHORT = {"ordered unequal", "interval", "sum to one", "LKJCorr 2", "ICAR sigma 2"}
+
+
+@pytest.mark.parametrize("row", marked_long(TABLE, TABLE.keys() - SHORT))
 def test_known_masses_are_corrected(row):
     prior, *masses = TABLE[row]
     with pm.Model() as model:

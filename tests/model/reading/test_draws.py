@@ -38,7 +38,8 @@ def test_default_sampler(fitted):
 
 
 @pytest.mark.parametrize(
-    "sampler", marked_long(["pymc", "nutpie", "numpyro", "Metropolis", "Slice", "smc"], ["numpyro", "Slice"])
+    "sampler",
+    marked_long(["pymc", "nutpie", "numpyro", "Metropolis", "Slice", "smc"], ["numpyro", "Slice", "smc"]),
 )
 def test_samplers(sampler):
     with build() as model:

@@ -148,12 +148,11 @@ def latent_autoregression():
     return log_quad(lambda s: stats.lognorm.pdf(s, 0.3) * density(s), 0, 20)
 
 
-@pytest.mark.parametrize(
-    "name",
-    marked_long(
-        KINDS, ["marginal_gp", "unknown_total", "class_labels", "imputed_counts", "latent_autoregression"]
-    ),
-)
+# The others take long to compile.
+SHORT = {"simplex", "dependent_bounds", "nested_with_data", "imputed_values", "custom_distributions"}
+
+
+@pytest.mark.parametrize("name", marked_long(KINDS, KINDS.keys() - SHORT))
 def test_kind(name):
     with pm.Model() as model, warnings.catch_warnings():
         warnings.simplefilter("ignore")
