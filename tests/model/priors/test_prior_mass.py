@@ -69,7 +69,7 @@ WALLED = {"sum to one", *([] if PYMC_6 else ["LKJCorr 3"])}
 
 
 # The others take long to compile.
-SHORT = {"ordered unequal", "interval", "sum to one", "LKJCorr 2", "ICAR sigma 2"}
+SHORT = {"ordered unequal", "interval", "sum to one", "ICAR sigma 2"}
 
 
 @pytest.mark.parametrize("row", marked_long(TABLE, TABLE.keys() - SHORT))
