@@ -52,6 +52,7 @@ class _Examination:
     """What a closer look shows of draws that passed their checks."""
 
     draws: CheckedDraws  # with their tails filled and their proposal fitted
+    needs_sampling: bool = False
     missed: tuple[Region, ...] = ()  # modes that have to be sampled
 
 
@@ -93,8 +94,8 @@ def _cover_fit(problem: Problem, draws: CheckedDraws, plan: Plan) -> CheckedDraw
 
     # They reach a tail or a neck too seldom: it is filled in here.
     examined = _examine(problem, draws, plan, allowed)
-    # They miss a mode: the fallback sampler takes over.
-    if examined.missed:
+    # They miss a mode, or move too slowly between several: the fallback sampler takes over.
+    if examined.needs_sampling:
         return sample_again(problem, replace(draws, fit=examined.draws.fit), examined.missed)
     # They cover all that the search finds: they are used as they are.
     return examined.draws
@@ -151,13 +152,18 @@ def _examine(problem: Problem, draws: CheckedDraws, plan: Plan, allowed: _Allowe
         return _Examination(draws=draws)
     try:
         starts = search_starts(problem, draws.posterior)
-        missed, findings = find_other_modes(problem, draws.posterior, fit, starts)
+        missed, findings, is_multimodal = find_other_modes(problem, draws.posterior, fit, starts)
+        # Chains with an effective size n easily miss 3 / n of the mass. Around one mode the proposal's tails
+        # make up for that. Among several, a part that they only touched passes for covered.
+        mixes_slowly = is_multimodal and draws.findings.diagnostics["ess"] < limits.AMPLE_ESS
         if (
-            missed.matters
+            (missed.matters or mixes_slowly)
             and allowed.change_draws
             and not _fail_two_sample_test(problem, draws.posterior, fit)
         ):
-            return _Examination(draws=draws, missed=missed.regions)
+            return _Examination(
+                draws=draws, needs_sampling=True, missed=missed.regions if missed.matters else ()
+            )
     except OutOfEvaluationsError:
         findings = search_ran_out(problem.budget)
         return _Examination(draws=draws.with_findings(findings))

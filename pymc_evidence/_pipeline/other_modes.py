@@ -1,6 +1,7 @@
 """Search a model's posterior for modes that its draws miss, and report how far that looked."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,14 @@ from pymc_evidence._pipeline.problem import Problem
 _DEEP_SEARCHES = 10  # of up to 512 starts, which then seldom miss a basin that is a thousandth of the prior
 _FEWEST_CALLS = 150  # for a search under a cap: a scan of one line, and a start or two
 _HINTS = 200  # draws, whose centre and scale stand in for a prior that cannot be drawn from
+
+
+class OtherModes(NamedTuple):
+    """The mass that a sample misses, and the report of the search."""
+
+    missed: MissedMass
+    findings: Findings
+    is_multimodal: bool  # whether a second mode, covered or not, led to a search in depth
 
 
 def search_starts(problem: Problem, posterior: Posterior) -> Array:
@@ -44,9 +53,7 @@ def report_searches(problem: Problem, searches: Sequence[SearchResult]) -> Findi
     return Findings(diagnostics=counts) + limits_of_search + check_scattered(searches[-1].scattered)
 
 
-def find_other_modes(
-    problem: Problem, posterior: Posterior, fit: CrossFit, prior: Array
-) -> tuple[MissedMass, Findings]:
+def find_other_modes(problem: Problem, posterior: Posterior, fit: CrossFit, prior: Array) -> OtherModes:
     """Search from `prior`, estimate the mass that the sample misses, and report the search.
 
     Where there are two modes there are often more, with small basins, as in a sum of bumps or among change
@@ -65,7 +72,7 @@ def find_other_modes(
             spent = density.budget.spent.evaluations - before
             result = SearchResult((), starts, 1, spent, multimodal_columns=np.zeros(0, int))
             findings = report_searches(problem, [result]) + Findings(diagnostics={"regions": 1})
-            return missed_mass(density, sample, proposal, (), rng), findings
+            return OtherModes(MissedMass(), findings, is_multimodal=False)
     work, thorough = posterior.fit_work, problem.budget.target_mcse is not None
     end = density.budget.spent.work + Work.MULTIMODAL * work
     for share in Work.SEARCH, *[Work.DEEP_SEARCH] * _DEEP_SEARCHES:
@@ -80,4 +87,4 @@ def find_other_modes(
             break
         prior, thorough = search_starts(problem, posterior), False
     counts = Findings(diagnostics={"regions": 1 + len(result.regions)})
-    return missed, report_searches(problem, searches) + counts
+    return OtherModes(missed, report_searches(problem, searches) + counts, is_multimodal=len(searches) > 1)

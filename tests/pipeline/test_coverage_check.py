@@ -25,6 +25,7 @@ from tests.helpers import (
 )
 from tests.reference import hard
 from tests.reference.further import horseshoe, thin_arm
+from tests.reference.hard_models import hard_model
 from tests.reference.problems import change_point, eight_schools
 
 RESCUED = pytest.mark.filterwarnings("ignore::pymc_evidence.IncompleteDrawsWarning")
@@ -264,3 +265,17 @@ def test_no_warning_advises_the_method_in_use(problem, method, options):
     with pytest.warns(pe.EvidenceWarning) as caught:
         evidence(*problem(), method, **options)
     assert not [w for w in caught if f'method="{method}"' in str(w.message)]
+
+
+@RESCUED
+@pytest.mark.parametrize(
+    ("build", "seed"),
+    [(hard.spare_peak, 6), (lambda: hard_model(112)[1:], 112), (lambda: hard_model(145)[1:], 145)],
+    ids=["spare peak", "change points", "mixture"],
+)
+@pytest.mark.long
+def test_chains_that_move_slowly_between_modes_do_not_vouch_for_their_weights(build, seed):
+    model, exact = build()
+    result = evidence(model, fit(model), random_seed=seed)
+    assert_right(result, exact)
+    assert result.draws is not None or result.diagnostics["ess"] >= 400

@@ -113,7 +113,7 @@ def _search(problem: Problem, posterior: Posterior, flow: Flow) -> Findings | No
         sample = replace(Sample.evaluate(density, sample.x, 1), sampler_steps=sample.sampler_steps)
         posterior = replace(posterior, density=density, sample=sample)
     fit = CrossFit.fixed("carried", flow, sample)
-    modes, report = find_other_modes(problem, posterior, fit, search_starts(problem, posterior))
+    modes, report, _ = find_other_modes(problem, posterior, fit, search_starts(problem, posterior))
     return None if modes.matters else report + check_unsampled(modes.share, modes.unfinished, "")
 
 
