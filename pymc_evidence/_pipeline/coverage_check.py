@@ -153,8 +153,8 @@ def _examine(problem: Problem, draws: CheckedDraws, plan: Plan, allowed: _Allowe
     try:
         starts = search_starts(problem, draws.posterior)
         missed, findings, is_multimodal = find_other_modes(problem, draws.posterior, fit, starts)
-        # Chains with an effective size n easily miss 3 / n of the mass. Around one mode the proposal's tails
-        # make up for that. Among several, a part that they only touched passes for covered.
+        # By the rule of three, chains with an effective sample size n may miss 3 / n of the mass. Around one
+        # mode the proposal's tails make up for that. Among several, an under-represented one seems covered.
         mixes_slowly = is_multimodal and draws.findings.diagnostics["ess"] < limits.AMPLE_ESS
         if (
             (missed.matters or mixes_slowly)

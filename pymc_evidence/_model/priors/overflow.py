@@ -1,6 +1,6 @@
-"""Refuse a model whose logp depends on how a sum of truth values, or of small integers, overflows.
+"""Refuse a model whose logp depends on how a sum of booleans, or of small integers, overflows.
 
-In NumPy and in PyTensor's C code, `(x > a) + (x > b)` is a truth value, so True + True is 1. In the Numba
+In NumPy and in PyTensor's C code, `(x > a) + (x > b)` is a boolean, so True + True is 1. In the Numba
 code that PyMC 6 samples with by default, it is as a rule 2. The two also differ where an int8 or an int32
 wraps around. Such a logp stands for two densities, and we cannot know which the user meant.
 """
@@ -13,29 +13,26 @@ from pytensor.scalar import basic as ps
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_evidence._core.arrays import Array
-from pymc_evidence._core.budget import Work
 from pymc_evidence._core.types import GraphVariable
 from pymc_evidence._model.evaluation.function import BatchFunction, Graph
+from pymc_evidence._model.priors.validity import affordable_probes
 from pymc_evidence._model.reading import graphs
 from pymc_evidence._model.reading.space import Space
 
 _ARITHMETIC = ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Sqr, ps.Pow
 _LOGICAL = ps.AND, ps.OR, ps.Invert  # also the scalar Ops of `all` and `any`
-_LEAST_PROBES = 64  # however expensive the graph
 
 
 def refuse_overflow(space: Space, probes: Array) -> None:
     """Raise an error if, at some of the `probes`, 64-bit arithmetic would change a term of the logp."""
     for name, graph in graphs.cached(space.model, "overflows", lambda: _overflow_graphs(space)):
         function = BatchFunction(graph)
-        function(*space.split(probes[:2]))
-        affordable = probes[: max(_LEAST_PROBES, int(Work.PROBES / (function.cost + 1)))]
-        if function(*space.split(affordable))[0].any():
+        if function(*space.split(affordable_probes(space, function, probes)))[0].any():
             raise ValueError(
-                f"The logp of {name!r} adds truth values or has integers that overflow, and PyTensor's "
+                f"The logp of {name!r} adds booleans or has integers that overflow, and PyTensor's "
                 "backends disagree on the result: (x > a) + (x > b) is at most 1 in some, and up to 2 in "
                 'others. To count, cast an operand first, as in (x > a).astype("float64") + (x > b). For '
-                '"or", write (x > a) | (x > b). Store large whole numbers as floats.'
+                '"or", write (x > a) | (x > b). Store large integers as floats.'
             )
 
 

@@ -54,13 +54,19 @@ _SATURATING = {
 }
 # Functions that are zero only where an argument is, and otherwise by underflow.
 _NONZERO = ps.Exp, ps.Exp2, ps.Pow, ps.Sqr, ps.Mul, ps.TrueDiv, ps.Reciprocal
-_LEAST_PROBES = 64
+_LEAST_PROBES = 64  # however expensive the graph
 VALID = -1e-9  # a log mass above this is zero, but for rounding
 
 
 def log_indicator(condition: GraphVariable) -> GraphVariable:
     """Return zero where all of a condition holds, and minus infinity elsewhere."""
     return pt.switch(pt.all(condition), 0.0, -np.inf)
+
+
+def affordable_probes(space: Space, function: BatchFunction, probes: Array) -> Array:
+    """Return as many of the `probes` as one check may evaluate. A first call shows the function's cost."""
+    function(*space.split(probes[:2]))
+    return probes[: max(_LEAST_PROBES, int(Work.PROBES / (function.cost + 1)))]
 
 
 def validity_masses(
@@ -76,8 +82,7 @@ def validity_masses(
         if rv in failed:
             continue
         function = BatchFunction(graph)
-        function(*space.split(probes[:2]))
-        x = probes[: max(_LEAST_PROBES, int(Work.PROBES / (function.cost + 1)))]
+        x = affordable_probes(space, function, probes)
         x = x[~(function(*space.split(x))[0] > VALID)]
         if len(x):
             x = x[~(BatchFunction(_without_rounding(graph))(*space.split(x))[0] > VALID)]

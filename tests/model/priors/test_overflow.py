@@ -38,7 +38,7 @@ def model_of(mean):
 
 @pytest.mark.parametrize("name", AMBIGUOUS)
 def test_refused(name):
-    with pytest.raises(ValueError, match="logp of 'y' adds truth values or has integers that overflow"):
+    with pytest.raises(ValueError, match="logp of 'y' adds booleans or has integers that overflow"):
         evidence(model_of(AMBIGUOUS[name]))
 
 
@@ -53,5 +53,5 @@ def test_integrated(name):
 
 
 def test_no_data_set_is_scored():
-    with pytest.raises(ValueError, match="In the model 'steps': The logp of 'y' adds truth values"):
+    with pytest.raises(ValueError, match="In the model 'steps': The logp of 'y' adds booleans"):
         pe.score_datasets({"steps": model_of(AMBIGUOUS["sum"])}, [{"y": Y}], progressbar=False)
